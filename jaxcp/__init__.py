@@ -1,0 +1,1 @@
+"""Bayesian multiple change point analysis in JAX."""
