@@ -1,0 +1,196 @@
+"""Decide which columns label the rows and which hold values."""
+
+import re
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from jaxcp.io._cells import (
+    MONTHS,
+    TRUTH_VALUES,
+    Table,
+    is_date,
+    is_missing,
+    is_number,
+    quoted,
+    spread,
+)
+from jaxcp.io._options import Options
+
+_ROLES = {
+    "date": r"(\w+ )?(date|datum|fecha)|dates|date ?time|time ?stamp|ds|dt|日付|日期|дата",
+    "year": r"years?|yr|(fiscal|calendar|water) year|jahr|ann[ée]e|a[ñn]o|anno|jaar|год|年",
+    "quarter": r"quarter|qtr|quartal|trimestre|kwartaal",
+    "month": r"month|mon?|year ?month|monat|mois|m[eê]s|mese|maand|月",
+    "day": r"day|tag|jour|d[ií]a|giorno|dag|日",
+    "time": r"t|ts|times?|time period|period|week|hour|minute|epoch|zeit|temps|tiempo",
+    "counter": r"index|idx|id|i|#|no|nr|row|obs|step|position|unnamed: \d+|level \d",
+}
+
+
+def time_role(name: str) -> str | None:
+    """What a column's name says about its part in labelling the rows, if anything."""
+    name = re.sub(r"\s*[(\[].*", "", name).replace("_", " ").strip(" .").casefold()
+    return next((role for role, names in _ROLES.items() if re.fullmatch(names, name)), None)
+
+
+def find_column(table: Table, wanted: str | int, flag: str) -> str:
+    """The column with this name, in any letter case, or else with this number."""
+    names = list(table.cells)
+    if isinstance(wanted, str):
+        if wanted in names:
+            return wanted
+        alike = [name for name in names if name.strip().casefold() == wanted.strip().casefold()]
+        if len(alike) == 1:
+            return alike[0]
+    if str(wanted).isdecimal() and 1 <= int(wanted) <= len(names):
+        return names[int(wanted) - 1]
+    raise ValueError(
+        f"{flag} {wanted!r} is not a column of the file, which has {quoted(names)}. "
+        "Give a name, or a number counted from 1."
+    )
+
+
+def choose_time(table: Table, taken: list[str], options: Options, notes: list[str]) -> list[str]:
+    """The columns that label the rows: none, one, or the parts of a date."""
+    if options.time_column is not None:
+        if str(options.time_column).lower() == "none":
+            return []
+        name = find_column(table, options.time_column, "--time-column")
+        if name in taken:
+            raise ValueError(f"Column {name!r} cannot be both --column and --time-column.")
+        return [name]
+    if table.cells.shape[1] == 1:
+        return []
+    free = {name: _sample(table, name, options) for name in table.cells if name not in taken}
+    free = {name: sample for name, sample in free.items() if sample}
+    by_role = {time_role(name): name for name in reversed(free)}
+
+    if dated := [name for name, sample in free.items() if _mostly(is_date, sample)]:
+        clocks = [name for name in dated if re.match(r"\d\d?:", free[name][0])]
+        days = [name for name in dated if name not in clocks]
+        chosen = [by_role["date"]] if by_role.get("date") in days else (days or clocks)[:1]
+        if days and clocks and not any(":" in cell for cell in free[chosen[0]]):
+            chosen.append(clocks[0])
+        if len(dated) > len(chosen):
+            notes.append(
+                f"Of the date columns {quoted(dated)}, {chosen[0]!r} labels the rows; "
+                "--time-column chooses another."
+            )
+        return chosen
+    for roles in (("year", "month", "day"), ("year", "month"), ("year", "quarter")):
+        parts = [by_role[role] for role in roles if role in by_role]
+        if len(parts) == len(roles) and all(_mostly(_is_date_part, free[p]) for p in parts[1:]):
+            return parts
+    for role in _ROLES:
+        if role in by_role and (role in ("date", "year") or _is_axis(table, by_role[role])):
+            return [by_role[role]]
+
+    for name in free:
+        if _counts_rows(table, name) and (name == table.cells.columns[0] or _are_years(free[name])):
+            notes.append(
+                f"The rows are labelled by {name!r}, which runs in order; "
+                "if it holds values, give --time-column none."
+            )
+            return [name]
+    first = table.cells.columns[0]
+    if first in free and not _mostly(_is_value, free[first]):
+        labels = table.cells[first][~table.empty_rows()]
+        if options.date_format or time_role(first) or (labels.is_unique and (labels != "").all()):
+            return [first]
+    return []
+
+
+def choose_values(
+    table: Table, time_names: list[str], options: Options, notes: list[str], *, single: bool
+) -> list[str]:
+    """The columns of numbers that are not labels; with `single`, there must be only one."""
+    samples = {n: _sample(table, n, options) for n in table.cells if n not in time_names}
+    for name in [name for name in samples if _is_spare_label(table, name, time_names)]:
+        del samples[name]
+    names = [name for name, sample in samples.items() if _mostly(is_number, sample)]
+    if not names or not single:
+        names = [name for name, sample in samples.items() if _mostly(_is_value, sample)]
+    if not names and len(samples) == 1:
+        return list(samples)  # reading it will name the cell at fault
+    if not names:
+        raise ValueError(
+            f"No column of values was found among {quoted(list(table.cells))}. Name one with "
+            "--column, or check --separator and --header."
+        )
+    if single and len(names) > 1:
+        raise ValueError(
+            f"Several columns hold numbers: {quoted(names)}. Choose one with --column, and name "
+            "any that holds the times with --time-column."
+        )
+    if unused := [name for name in table.cells if name not in names + time_names]:
+        notes.append(f"Values were read from {quoted(names)}, and not from {quoted(unused)}.")
+    return names
+
+
+def _sample(table: Table, name: str, options: Options) -> list[str]:
+    marks, cells = options.missing_marks, table.cells[name]
+    sample = spread(cells)
+    sample = sample[~is_missing(sample, marks)]
+    return list(sample if len(sample) > 20 else spread(cells[~is_missing(cells, marks)]))
+
+
+def _mostly(test: Callable[[str], bool], sample: list[str]) -> bool:
+    return bool(sample) and 2 * sum(map(test, sample)) >= len(sample)
+
+
+def _is_value(cell: str) -> bool:
+    return is_number(cell) or cell.lower() in TRUTH_VALUES
+
+
+def _is_date_part(cell: str) -> bool:
+    return bool(re.fullmatch(r"(?i)[qm]?\d\d?(\.0+)?", cell)) or cell.lower().rstrip(".") in MONTHS
+
+
+def _are_years(sample: list[str]) -> bool:
+    return all(re.fullmatch(r"(1[5-9]|20)\d\d(\.0+)?", cell) for cell in sample)
+
+
+def _numbers(table: Table, name: str) -> np.ndarray:
+    """The leading cells of a column as plain numbers, with NaN for any other text."""
+    cells = table.cells[name].iloc[:2000]
+    cells = cells[~is_missing(cells)].str.replace(",", ".")
+    return pd.to_numeric(cells, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+
+
+def _is_axis(table: Table, name: str) -> bool:
+    """Whether a column named like time is time, and not a measured duration or an identifier."""
+    numbers = _numbers(table, name)
+    steps = np.diff(numbers[np.isfinite(numbers)])
+    if time_role(name) == "counter":
+        return len(steps) > 0 and bool((steps > 0).all() or (steps < 0).all())
+    if len(steps) == 0:
+        return True
+    in_order = max(np.mean(steps >= 0), np.mean(steps <= 0)) >= 0.9
+    comes_first = name == table.cells.columns[0]
+    return bool(in_order or (comes_first and (steps == np.round(steps)).all()))
+
+
+def _counts_rows(table: Table, name: str) -> bool:
+    """Whether a column goes up or down one at a time, or is a run of years."""
+    numbers = _numbers(table, name)
+    steps = np.diff(numbers)
+    if len(steps) < 2 or not ((steps > 0).all() or (steps < 0).all()):
+        return False
+    if re.fullmatch(r"column \d+", name):
+        even = np.allclose(steps, steps[0])
+        return bool(even or _are_years([f"{number:g}" for number in numbers]))
+    return bool((np.abs(steps) == 1).all())
+
+
+def _is_spare_label(table: Table, name: str, time_names: list[str]) -> bool:
+    """Whether a column is a row counter or a part of the date, beside the labels in use."""
+    role = time_role(name)
+    if role in ("date", "year"):
+        return bool(time_names) or _is_axis(table, name)
+    if role in ("quarter", "month", "day"):
+        return bool(time_names)
+    if table.cells.shape[1] - len(time_names) < 2:
+        return False
+    return _is_axis(table, name) if role else name == "column 1" and _counts_rows(table, name)

@@ -1,0 +1,126 @@
+"""Turn the time columns into an index: numbers, periods, instants or plain text."""
+
+import re
+
+import numpy as np
+import pandas as pd
+
+from jaxcp.io._cells import Table, is_date, is_missing, is_number, matches, spread
+from jaxcp.io._columns import time_role
+from jaxcp.io._dates import from_instants, read_dates, require_dates
+from jaxcp.io._numbers import read_numbers
+from jaxcp.io._options import Options
+
+_SECONDS_PER_DAY = 86_400
+_SPREADSHEET_DAY_OF_1970 = 25_569
+
+
+def read_labels(table: Table, names: list[str], options: Options, notes: list[str]) -> pd.Index:
+    """One label a row, such that `str(label)` is how the user would write it."""
+    for name in names:
+        if (absent := is_missing(table.cells[name])).any():
+            raise ValueError(
+                f"{table.cite(table.cells[name], absent)} leaves the row without a date or label. "
+                "Fill it in, delete the row, or give --time-column none."
+            )
+    cells = _joined(table, names)
+    sample = list(spread(cells))
+    if options.date_format:
+        index = _read_formatted(table, cells, options.date_format)
+    elif len(names) > 1 or 2 * sum(map(is_date, sample)) >= len(sample):
+        index = read_dates(table, cells, options.date_order, notes)
+    elif 2 * sum(map(is_number, sample)) >= len(sample):
+        index = _read_numeric(table, cells, options, notes)
+    else:
+        index = None
+    if index is None:
+        notes.append(
+            f"The labels in {cells.name!r} were not read as dates, so the rows stay in the file's "
+            "order and count as evenly spaced; --date-format gives a spelling."
+        )
+        index = pd.Index(cells.to_numpy(dtype=object), dtype=object)
+    return index.rename(cells.name)
+
+
+def _joined(table: Table, names: list[str]) -> pd.Series:
+    """Spell a date whose parts stand in several columns."""
+    cells = table.cells[names[0]]
+    if len(names) == 1:
+        return cells
+    if time_role(names[0]) != "year" or ":" in table.cells[names[1]].iloc[0]:
+        return (cells + " " + table.cells[names[1]]).rename(cells.name)
+    parts = [
+        table.cells[name].str.replace(r"^[QqMm]([0-9])|\.0+$", r"\1", regex=True) for name in names
+    ]
+    joint = "Q" if time_role(names[1]) == "quarter" else "-"
+    cells = parts[0]
+    for part in parts[1:]:
+        cells = cells + joint + part
+    return cells.rename("-".join(names))
+
+
+def _read_formatted(table: Table, cells: pd.Series, spelling: str) -> pd.Index:
+    try:
+        instants = pd.to_datetime(cells, format=spelling, errors="coerce", utc="%z" in spelling)
+    except (ValueError, re.error) as error:
+        raise ValueError(f"--date-format {spelling!r} is not valid: {error}") from None
+    require_dates(table, cells, instants.notna(), f"a date spelled {spelling!r}")
+    if re.search("%[dejHIMScxXUWV]", spelling):
+        return from_instants(instants)
+    index = pd.DatetimeIndex(instants)
+    return index.to_period("M") if re.search("%[mbB]", spelling) else index.year.astype("int64")
+
+
+def _read_numeric(table: Table, cells: pd.Series, options: Options, notes: list[str]) -> pd.Index:
+    """Years and counters, or dates written as one number where the column's name suggests it."""
+    name = str(cells.name)
+    role = time_role(name)
+    if matches(cells, "-?[0-9]{1,18}").all():
+        numbers = cells.astype("int64[pyarrow]").to_numpy(dtype="int64")
+    else:
+        require_dates(table, cells, matches(cells, "[-+0-9.,eE '\u00a0\u202f０-９]+"), "a number")
+        if role in ("date", "month") and matches(cells, r"[01][0-9]\.[12][0-9]{3}").all():
+            return _read_formatted(table, cells, "%m.%Y")
+        if role == "month" and matches(cells, r"[12][0-9]{3}\.(?:0[1-9]|1[012])").all():
+            return _read_formatted(table, cells, "%Y.%m")
+        numbers = read_numbers(table, name, Options(decimal=options.decimal), [])
+        if (numbers == np.round(numbers)).all() and np.abs(numbers).max() < 2**53:
+            numbers = numbers.astype("int64")
+    low, high = numbers.min(), numbers.max()
+
+    if role not in ("year", "counter") and numbers.dtype.kind == "i":
+        for spelling, digits in (
+            ("%Y%m%d", 4),
+            ("%Y%m", 2),
+            ("%Y%m%d%H%M", 8),
+            ("%Y%m%d%H%M%S", 10),
+        ):
+            if 1500 <= low / 10**digits <= high / 10**digits < 2200:
+                instants = pd.to_datetime(numbers.astype(str), format=spelling, errors="coerce")
+                if instants.notna().all() and (digits > 2 or role in ("date", "month")):
+                    return instants.to_period("M") if digits == 2 else from_instants(instants)
+    if role == "quarter" and 1000 <= low <= high < 3000 and (numbers % 1).max() > 0:
+        quarters = (numbers - 1970) * 4
+        if (quarters == np.round(quarters)).all():
+            return pd.PeriodIndex.from_ordinals(quarters.astype("int64"), freq="Q")
+    if role in ("date", "month", "day") and 10_000 <= low <= high < 80_000:
+        seconds = np.round((numbers - _SPREADSHEET_DAY_OF_1970) * _SECONDS_PER_DAY)
+        index, kind = from_instants(pd.to_datetime(seconds, unit="s")), "spreadsheet day numbers"
+    elif unit := _epoch_unit(numbers, role, name):
+        index, kind = from_instants(pd.to_datetime(numbers, unit=unit)), "Unix times, in UTC"
+    else:
+        return pd.Index(numbers)
+    notes.append(f"The numbers in {name!r} were read as {kind}: {cells.iloc[0]} is {index[0]}.")
+    return index
+
+
+def _epoch_unit(numbers: np.ndarray, role: str | None, name: str) -> str | None:
+    if role not in ("date", "time") and name != "index":
+        return None
+    for unit, per_second in (("s", 1), ("ms", 10**3), ("us", 10**6), ("ns", 10**9)):
+        seconds = numbers / per_second
+        recent = seconds.min() >= 3e8
+        whole_days = numbers.any() and not (numbers % (_SECONDS_PER_DAY * per_second)).any()
+        if 3e7 < np.abs(seconds).max() < 5e9 and (recent or whole_days):
+            return unit
+    return None
