@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from jaxcp.io._cells import Table, is_missing, listing
+from jaxcp.io._cells import Table, is_missing
 from jaxcp.io._columns import choose_time, choose_values, find_column
 from jaxcp.io._labels import read_labels
 from jaxcp.io._layout import find_table
@@ -35,6 +35,8 @@ def assemble(
         frame.index = read_labels(table, time_names, options, notes)
         frame = put_in_order(frame, table, options, notes)
         frame = check_spacing(frame, options, notes)
+    elif frame.iloc[0].isna().all() and (mark := table.cells[names[0]].iloc[0]):
+        notes.append(f"Position 0 is a missing value, marked {mark!r}.")  # it might be a unit
     frame.attrs["notes"] = notes
     return frame
 
@@ -63,15 +65,15 @@ def _settle_empty_rows(table: Table, options: Options, notes: list[str]) -> Tabl
         table.cells.shape[1] > 1 and table.widths is not None and (table.widths[lines] < 2).all()
     )
     default = "skip" if double_spaced or lack_separators else "missing"
-    where = listing(lines)
+    where = table.places(lines)
     if (options.empty_rows or default) == "skip":
         notes.append(
-            f"Empty {table.unit}s were skipped ({where}), so positions do not count them; "
+            f"Empty rows were skipped ({where}), so positions do not count them; "
             "--empty-rows missing keeps their place."
         )
         return table.without(lines)
     notes.append(
-        f"Empty {table.unit}s were read as missing values ({where}), so later values keep their "
+        f"Empty rows were read as missing values ({where}), so later values keep their "
         "positions; --empty-rows skip drops them."
     )
     return table

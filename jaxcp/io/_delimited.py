@@ -118,7 +118,7 @@ def _are_whole_numbers(lines: list[str], mark: str, options: Options, notes: lis
     """Whether lines such as 12,5 or 1 200 are each one number, and not two columns."""
     lines = [line.strip() for line in lines]
     numbers = [line for line in lines if is_number(line)]
-    if not numbers:
+    if not numbers or lines[0] == ",0":  # the header that pandas gives an unnamed series
         return False
     first = lines.index(numbers[0])
     others = [line for line in lines[first:] if not is_number(line) and not is_void(line)]

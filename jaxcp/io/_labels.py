@@ -24,6 +24,8 @@ def read_labels(table: Table, names: list[str], options: Options, notes: list[st
                 "Fill it in, delete the row, or give --time-column none."
             )
     cells = _joined(table, names)
+    if time_role(names[0]) == "quarter" and matches(cells, "[0-9]{4}[-/.: ]0?[1-4]").all():
+        cells = cells.str[:4] + "Q" + cells.str[-1]
     sample = list(spread(cells))
     if options.date_format:
         index = _read_formatted(table, cells, options.date_format)
@@ -75,6 +77,8 @@ def _read_numeric(table: Table, cells: pd.Series, options: Options, notes: list[
     """Years and counters, or dates written as one number where the column's name suggests it."""
     name = str(cells.name)
     role = time_role(name)
+    if role == "year" and matches(cells, "[12][,.][0-9]{3}").all():
+        cells = cells.str.replace("[,.]", "", regex=True)
     if matches(cells, "-?[0-9]{1,18}").all():
         numbers = cells.astype("int64[pyarrow]").to_numpy(dtype="int64")
     else:

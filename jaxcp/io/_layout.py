@@ -44,7 +44,7 @@ def find_table(table: Table, options: Options, notes: list[str]) -> Table:
 
     header = options.header_line
     if header is None:
-        header = _find_header(above, used, data)
+        header = _find_header(table, above, used, data)
     elif header and header not in head:
         raise ValueError(f"--header {header} names a {table.unit} that is empty.")
     names = head[header] if header else []
@@ -98,6 +98,8 @@ def _first_clean_row(head: Rows, data: list[int], marks: list[str]) -> int:
     lines = list(head)
     for position, line in enumerate(lines):
         present = [head[line][k] for k in data if not is_void(head[line][k], marks)]
+        if position == 0 and _is_numbered_header(head[line]):
+            continue
         if not present and len(head[line]) == 1 and data:
             return line
         if present and all(map(is_datum, present)):
@@ -114,11 +116,16 @@ def _first_clean_row(head: Rows, data: list[int], marks: list[str]) -> int:
     return lines[0] + 1
 
 
-def _find_header(above: Rows, used: list[int], data: list[int]) -> int:
+def _is_numbered_header(row: list[str]) -> bool:
+    """Whether a row is ",0,1,2", which pandas writes above columns that have no names."""
+    return len(row) > 1 and row == ["", *map(str, range(len(row) - 1))]
+
+
+def _find_header(table: Table, above: Rows, used: list[int], data: list[int]) -> int:
     """The row above the data that best names the columns, or 0."""
 
     def merit(line: int) -> tuple[int | bool, ...]:
-        cells = [above[line][k] for k in used if above[line][k]]
+        cells = [above[line][k] for k in used if not is_void(above[line][k])]
         spoilt = any(_SPOILT_NUMBER.fullmatch(above[line][k]) for k in data)
         return (
             # The column of labels often has no name.
@@ -134,18 +141,21 @@ def _find_header(above: Rows, used: list[int], data: list[int]) -> int:
     if not candidates:
         return 0
     best = max(candidates, key=merit)
-    is_title = len(used) > 1 and not any(above[best][1:])
+    omits_labels = table.separator in (" ", "\t") and table.widths[best] == len(used) - 1
+    is_title = len(used) > 1 and not any(above[best][1:]) and not omits_labels
     return 0 if is_title else best
 
 
 def _is_preamble(line: int, row: list[str], header: int, data: list[int]) -> bool:
     """Whether a row above the first clean one is a title or units, and not data with a flaw."""
-    if line < header:
+    if line < header or any(cell.startswith("---") for cell in row):
         return True
     if all(map(is_void, row)):
         return False
     if not header:
         return True
+    if row[0] and data and 0 not in data and all(is_void(row[k]) for k in data):
+        return False  # a text label whose values are missing
     # Units such as "1000 t" look like a spoilt number, but have no label beside them.
     if len(data) == 1 and _SPOILT_NUMBER.fullmatch(row[data[0]]):
         return False
@@ -200,13 +210,17 @@ def _name_columns(table: Table, header: int, names: list[str], notes: list[str])
 def _check_widths(table: Table, width: int, names: list[str], notes: list[str]) -> list[str]:
     """Refuse rows whose cells cannot be matched to the header. Return the names, aligned."""
     widths = table.widths[table.cells.index[~table.empty_rows()]]
-    if table.separator in (" ", "\t") and (widths == width + 1).all() and table.cells[width].any():
+    if (
+        table.separator in (" ", "\t")
+        and (widths == width + 1).all()
+        and (table.cells[width] != "").any()
+    ):
         return ["", *names[:-1]]  # R and pandas print no name above the row labels
     extra = (table.cells.iloc[:, width:] != "").any(axis=1).to_numpy(dtype=bool)
     short = widths.index[widths < max((k + 1 for k, name in enumerate(names) if name), default=0)]
     if extra.any() or (table.separator == " " and len(short)):
         line = table.cells.index[extra][0] if extra.any() else short[0]
-        text = table.separator.join(table.cells.loc[line].iloc[: table.widths[line]])  # type: ignore[union-attr]
+        text = str(table.separator).join(table.cells.loc[line].iloc[: table.widths[line]])
         raise ValueError(
             f"Line {line}: {text[:80]!r} has {table.widths[line]} fields, but the header has "
             f"{width}. Put quotes around cells that hold the separator, or give --separator or "

@@ -54,7 +54,7 @@ def read_numbers(table: Table, name: str, options: Options, notes: list[str]) ->
     values = np.full(len(cells), np.nan)
     values[stored] = to_floats(cells[stored])
     if (spelled := present & ~stored).any():
-        values[spelled] = _read_spelled(table, cells[spelled], options, notes)
+        values[spelled] = _read_spelled(table, cells[spelled], values[stored], options, notes)
 
     for mark in options.missing_marks:
         if re.fullmatch(PLAIN_NUMBER, mark):
@@ -78,7 +78,9 @@ def _infinite(table: Table, cells: pd.Series, where: np.ndarray) -> ValueError:
     )
 
 
-def _read_spelled(table: Table, cells: pd.Series, options: Options, notes: list[str]) -> np.ndarray:
+def _read_spelled(
+    table: Table, cells: pd.Series, stored: np.ndarray, options: Options, notes: list[str]
+) -> np.ndarray:
     plain = matches(cells, PLAIN_NUMBER)
     text = cells if plain.all() else _undecorated(table, cells, notes)
     fits = {mark: matches(text, _spelling(mark)) for mark in ".,"}
@@ -96,7 +98,7 @@ def _read_spelled(table: Table, cells: pd.Series, options: Options, notes: list[
             f"{table.cite(cells, neither)} is not a number{count}. Correct it, read it as a "
             f"missing value with --missing={value[:60]!r}, or choose another --column."
         )
-    decimal = options.decimal or _find_decimal(table, text, fits, notes)
+    decimal = options.decimal or _find_decimal(table, text, fits, stored, notes)
     if not fits[decimal].all():
         raise ValueError(
             f"{table.cite(cells, ~fits[decimal])} does not fit the decimal {_MARK_NAMES[decimal]} "
@@ -121,6 +123,8 @@ def _undecorated(table: Table, cells: pd.Series, notes: list[str]) -> pd.Series:
     unit = f"(?:%|{CURRENCY})"
     while (marked := matches(text, f".*{unit}.*")).any():
         units.append(re.findall(unit, text[marked].iloc[0])[0])
+        if units[1:] == units[:1]:
+            return text  # the sign stands inside a word, which is reported as such
         if len(units) > 1:
             raise ValueError(
                 f"{table.cite(cells, marked)} is in {units[1]}, but others are in {units[0]}. "
@@ -131,17 +135,14 @@ def _undecorated(table: Table, cells: pd.Series, notes: list[str]) -> pd.Series:
                 f"{table.cite(cells, bare)} has no % sign, but others do. Write them all alike."
             )
         symbol = f"[ \u00a0\u202f]?{re.escape(units[0])}[ \u00a0\u202f]?"
-        shorter = text.str.replace(f"^([-+(]?){symbol}|{symbol}([-)]?)$", r"\1\2", regex=True)
-        if (shorter[marked] == text[marked]).any():
-            return text  # the sign stands inside a word, which is reported as such
-        text = shorter
+        text = text.str.replace(f"^([-+(]?){symbol}|{symbol}([-)]?)$", r"\1\2", regex=True)
     if units:
         notes.append(f"The {units[0]} sign in {cells.name!r} was dropped; numbers are as written.")
     return text.str.replace(r"^\(([0-9.,].*)\)$|^([0-9.,].*)-$", r"-\1\2", regex=True)
 
 
 def _find_decimal(
-    table: Table, text: pd.Series, fits: dict[str, np.ndarray], notes: list[str]
+    table: Table, text: pd.Series, fits: dict[str, np.ndarray], stored: np.ndarray, notes: list[str]
 ) -> str:
     if not (fits["."].all() and fits[","].all()):
         return "." if fits["."].sum() >= fits[","].sum() else ","
@@ -152,7 +153,8 @@ def _find_decimal(
     # Every mark has three digits after it, as in 1.120, so it may be either kind.
     example = text[marked].iloc[0]
     mark, other = (".", ",") if "." in example else (",", ".")
-    unmarked = np.abs(to_floats(text[~marked].str.replace(f"[{GROUP_MARKS}]", "", regex=True)))
+    unmarked = to_floats(text[~marked].str.replace(f"[{GROUP_MARKS}]", "", regex=True))
+    unmarked = np.abs(np.concatenate([unmarked, stored]))
     beside_hundreds = len(unmarked) > 0 and np.median(unmarked) >= 100 and unmarked.max() < 1000
     elsewhere = _decimal_elsewhere(table)
     if not matches(text[marked], f"[^{other}]*").all():
@@ -174,11 +176,11 @@ def _find_decimal(
             f"{table.cite(text, marked)} may have a decimal {_MARK_NAMES[mark]} or a thousands "
             "separator. Give --decimal point or --decimal comma."
         )
-    if "," in (mark, decimal) or table.separator == ";":
-        value = example.replace(mark, "." if decimal == mark else "")
+    if "," in (mark, decimal) or table.separator == ";" or table.unit == "row":
+        role = "the decimal mark" if decimal == mark else "a thousands separator"
         notes.append(
-            f"In {text.name!r}, {example!r} was read as {value}; if that is wrong, give "
-            f"--decimal {_MARK_NAMES['.' if decimal == ',' else ',']}."
+            f"In {text.name!r}, the {_MARK_NAMES[mark]} in {example!r} was read as {role}; "
+            f"if that is wrong, give --decimal {_MARK_NAMES['.' if decimal == ',' else ',']}."
         )
     return decimal
 

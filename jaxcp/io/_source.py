@@ -47,9 +47,12 @@ def load(source: Source, options: Options, notes: list[str]) -> Table:
         raise ValueError("The file is empty.")
     if re.search(r"[\x00-\x08]", text[:10_000]) or re.match(r"(?i)\s*(<[!?]|<html|%PDF)", text):
         raise ValueError(f"The file is not a table in any format that can be read. {_FORMATS}")
+    comments = re.match(r"(\s*(```|//|#)[^\r\n]*)+", text)
+    preamble = comments[0] if comments else ""
+    body = text[len(preamble) :]
     # A header such as "[m/s]" or "[year],[flow]" is not JSON.
-    if re.match(r'\s*(\{\s*["\'}]|\[\s*([-\d"\[\]{]|null|true|false|NaN|Infinity))', text):
-        return read_json(text)
+    if re.match(r'\s*(\{\s*["\'}]|\[\s*([-\d"\[\]{]|null|true|false|NaN|Infinity))', body):
+        return read_json("\n" * preamble.count("\n") + body.rstrip().removesuffix("```"))
     return split_text(text, options, notes)
 
 

@@ -107,7 +107,7 @@ def check_spacing(frame: pd.DataFrame, options: Options, notes: list[str]) -> pd
         return (
             frame.set_axis(positions).reindex(grid).set_axis(scale.labels(ticks).rename(index.name))
         )
-    if on_grid and np.median(whole) == 1:
+    if on_grid and np.mean(whole == 1) >= 0.5:
         notes.append(
             f"The time steps are uneven: {count} ({longest}). The rows count as consecutive; "
             "--gaps fill puts missing values in the gaps."
