@@ -1,5 +1,42 @@
 """Simulation studies: scenarios, a batched runner, and summaries of its results."""
 
+from jaxcp.study._folder import load
+from jaxcp.study._replicate import replicate_keys
+from jaxcp.study._results import StudyWarning, drop_failed
+from jaxcp.study._run import run
+from jaxcp.study._scenarios import (
+    Scenario,
+    piecewise_normal,
+    piecewise_ornstein_uhlenbeck,
+    piecewise_poisson,
+    piecewise_trend,
+)
 from jaxcp.study._scores import covering, f1_score, hausdorff
+from jaxcp.study._summaries import (
+    average_estimates,
+    num_changes_counts,
+    partition_counts,
+    partition_scores,
+    squared_error_per_block,
+)
 
-__all__ = ["covering", "f1_score", "hausdorff"]
+__all__ = [
+    "Scenario",
+    "StudyWarning",
+    "average_estimates",
+    "covering",
+    "drop_failed",
+    "f1_score",
+    "hausdorff",
+    "load",
+    "num_changes_counts",
+    "partition_counts",
+    "partition_scores",
+    "piecewise_normal",
+    "piecewise_ornstein_uhlenbeck",
+    "piecewise_poisson",
+    "piecewise_trend",
+    "replicate_keys",
+    "run",
+    "squared_error_per_block",
+]
