@@ -22,9 +22,11 @@ _ROLES = {
     "date": r"(\w+ )?(date|datum|fecha)|dates|date ?time|time ?stamp|ds|dt|日付|日期|дата",
     "year": r"years?|yr|(fiscal|calendar|water) year|jahr|ann[ée]e|a[ñn]o|anno|jaar|год|年",
     "quarter": r"quarter|qtr|quartal|trimestre|kwartaal",
-    "month": r"month|mon?|year ?month|monat|mois|m[eê]s|mese|maand|月",
+    "month": r"month|mo|year ?month|monat|mois|m[eê]s|mese|maand|月",
     "day": r"day|tag|jour|d[ií]a|giorno|dag|日",
-    "time": r"t|ts|times?|time period|period|week|hour|minute|epoch|zeit|temps|tiempo",
+    "week": r"week|wk|woche|semaine|semana",
+    "hour": r"hour|hr|minute",
+    "time": r"t|ts|times?|time period|period|epoch|zeit|temps|tiempo",
     "counter": r"index|idx|id|i|#|no|nr|row|obs|step|position|unnamed: \d+|level \d",
 }
 
@@ -79,7 +81,12 @@ def choose_time(table: Table, taken: list[str], options: Options, notes: list[st
                 "--time-column chooses another."
             )
         return chosen
-    for roles in (("year", "month", "day"), ("year", "month"), ("year", "quarter")):
+    for roles in (
+        ("year", "month", "day"),
+        ("year", "month"),
+        ("year", "quarter"),
+        ("year", "week"),
+    ):
         parts = [by_role[role] for role in roles if role in by_role]
         if len(parts) == len(roles) and all(_mostly(_is_date_part, free[p]) for p in parts[1:]):
             return parts
@@ -88,6 +95,9 @@ def choose_time(table: Table, taken: list[str], options: Options, notes: list[st
             return [by_role[role]]
 
     for name in free:
+        rest = [sample for other, sample in free.items() if other != name]
+        if not taken and not any(_mostly(_is_value, sample) for sample in rest):
+            continue  # the only numbers are the values, however orderly
         if _counts_rows(table, name) and (name == table.cells.columns[0] or _are_years(free[name])):
             notes.append(
                 f"The rows are labelled by {name!r}, which runs in order; "
@@ -145,7 +155,7 @@ def _is_value(cell: str) -> bool:
 
 
 def _is_date_part(cell: str) -> bool:
-    return bool(re.fullmatch(r"(?i)[qm]?\d\d?(\.0+)?", cell)) or cell.lower().rstrip(".") in MONTHS
+    return bool(re.fullmatch(r"(?i)[qmw]?\d\d?(\.0+)?", cell)) or cell.lower().rstrip(".") in MONTHS
 
 
 def _are_years(sample: list[str]) -> bool:
@@ -156,7 +166,8 @@ def _numbers(table: Table, name: str) -> np.ndarray:
     """The leading cells of a column as plain numbers, with NaN for any other text."""
     cells = table.cells[name].iloc[:2000]
     cells = cells[~is_missing(cells)].str.replace(",", ".")
-    return pd.to_numeric(cells, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+    numbers = pd.to_numeric(cells, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+    return np.where(np.isfinite(numbers), numbers, np.nan)
 
 
 def _is_axis(table: Table, name: str) -> bool:
@@ -193,4 +204,6 @@ def _is_spare_label(table: Table, name: str, time_names: list[str]) -> bool:
         return bool(time_names)
     if table.cells.shape[1] - len(time_names) < 2:
         return False
+    if role == "counter" and name != table.cells.columns[0]:  # it may be a price index
+        return _counts_rows(table, name) and _numbers(table, name).min() <= 1
     return _is_axis(table, name) if role else name == "column 1" and _counts_rows(table, name)

@@ -152,10 +152,8 @@ def _full_years(cells: pd.Series, notes: list[str]) -> np.ndarray:
 
 def _from_iso(text: pd.Series, notes: list[str]) -> pd.Series:
     zoned = matches(text, r".*:.*(?:Z|[-+][0-9:]+)")
-    if zoned.any() and not (zoned.all() and text.str[-3:].str.lstrip("0123456789").nunique() == 1):
-        mixed = True
-    else:
-        mixed = zoned.any() and not text.iloc[0].endswith("Z") and text.str[-5:].nunique() > 1
+    offsets = text[zoned].str.replace(r"^.*:[0-9.]*(Z|[-+][0-9:]+)$", r"\1", regex=True)
+    mixed = zoned.any() and (not zoned.all() or offsets.nunique() > 1)
     if mixed and matches(text, r".{10}[T ]00:00[0:.]*(?:Z|[-+][0-9:]+)").all():
         text, mixed = text.str[:10], False  # local days, across a change of the clocks
     if mixed:
@@ -170,6 +168,9 @@ def _read_days(
     orders = [order] if order else ["dmy", "mdy"]
     if not order and matches(parts["a"], "[0-9]{2}").all() and matches(parts["c"], "..").all():
         orders += ["ymd"] if matches(cells, "[-0-9/: ]*").all() else []
+    if len(cells) > 10_000:  # rule out what a sample can, since each reading is costly
+        sample = {name: spread(part, 997) for name, part in parts.items()}
+        orders = [name for name in orders if _in_order(sample, name, []).notna().all()] or orders
     remarks: dict[str, list[str]] = {name: [] for name in orders}
     readings = {name: _in_order(parts, name, remarks[name]) for name in orders}
     best = max(orders, key=lambda name: readings[name].notna().sum())

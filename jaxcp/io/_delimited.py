@@ -17,7 +17,7 @@ from jaxcp.io._options import Options
 # The likelier a character is to stand inside a cell, the later it is tried.
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _SAMPLE_CHARACTERS = 100_000
-_ROWS_PER_CHUNK = 20_000
+_ROWS_PER_CHUNK = 500
 
 
 def split_text(text: str, options: Options, notes: list[str]) -> Table:
@@ -100,7 +100,8 @@ def _find_separator(text: str, options: Options, notes: list[str]) -> str:
         split = [row for row in rows if len(row) > 1]
         if not split:
             continue
-        if separator == " " and 2 * sum(is_date(line.strip()) for line in body) > len(body):
+        spaced_dates = sum(is_date(" ".join(row)) and not is_date(row[0]) for row in split)
+        if separator == " " and 2 * spaced_dates > len(rows):
             continue
         if separator in ", " and _are_whole_numbers(lines, separator, options, notes):
             return ""

@@ -33,6 +33,7 @@ def read_labels(table: Table, names: list[str], options: Options, notes: list[st
         index = read_dates(table, cells, options.date_order, notes)
     elif 2 * sum(map(is_number, sample)) >= len(sample):
         index = _read_numeric(table, cells, options, notes)
+        index = None if _starts_again(index, names[0]) else index
     else:
         index = None
     if index is None:
@@ -44,6 +45,13 @@ def read_labels(table: Table, names: list[str], options: Options, notes: list[st
     return index.rename(cells.name)
 
 
+def _starts_again(index: pd.Index, name: str) -> bool:
+    """Whether labels are part of a cycle, as in weeks 51, 52, 1, which sorting would scramble."""
+    cyclic = time_role(name) in ("quarter", "month", "week", "day", "hour")
+    in_order = index.is_monotonic_increasing or index.is_monotonic_decreasing
+    return cyclic and not in_order and index.dtype.kind == "i" and index.max() <= 366
+
+
 def _joined(table: Table, names: list[str]) -> pd.Series:
     """Spell a date whose parts stand in several columns."""
     cells = table.cells[names[0]]
@@ -52,9 +60,10 @@ def _joined(table: Table, names: list[str]) -> pd.Series:
     if time_role(names[0]) != "year" or ":" in table.cells[names[1]].iloc[0]:
         return (cells + " " + table.cells[names[1]]).rename(cells.name)
     parts = [
-        table.cells[name].str.replace(r"^[QqMm]([0-9])|\.0+$", r"\1", regex=True) for name in names
+        table.cells[name].str.replace(r"^[QqMmWw]([0-9])|\.0+$", r"\1", regex=True)
+        for name in names
     ]
-    joint = "Q" if time_role(names[1]) == "quarter" else "-"
+    joint = {"quarter": "Q", "week": "W"}.get(str(time_role(names[1])), "-")
     cells = parts[0]
     for part in parts[1:]:
         cells = cells + joint + part

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import pandas as pd
 
-from jaxcp.io._cells import Table, is_datum, is_missing, is_void, matches, spread
+from jaxcp.io._cells import Table, is_date, is_datum, is_missing, is_void, matches, spread
 from jaxcp.io._columns import time_role
 from jaxcp.io._options import Options
 
@@ -67,6 +67,8 @@ def find_table(table: Table, options: Options, notes: list[str]) -> Table:
             notes.append(f"{kind} were skipped: {table.places(lines)}.")
     if footer:
         notes.append(f"Totals or footnotes were skipped: {table.places(footer)}.")
+    if len(used) == 1 and kept[0] > 1 and not (header or skipped or comments):
+        notes.append(f"Position 0 is {table.unit} {kept[0]}; the empty ones above were skipped.")
     # Under the header of a lone column, an empty line may be a missing first value.
     start = header + 1 if header and len(used) == 1 else kept[0]
     table = replace(table, cells=table.cells.loc[start:last]).without(skipped)
@@ -130,7 +132,7 @@ def _find_header(table: Table, above: Rows, used: list[int], data: list[int]) ->
         return (
             # The column of labels often has no name.
             len(cells) + (len(cells) > 1 and not above[line][used[0]]),
-            len(used) > 1 and any(map(time_role, cells)),
+            len(used) > 1 and any(map(time_role, cells)) and not any(map(is_date, cells[:2])),
             not any(is_datum(above[line][k]) for k in data),
             not (spoilt and line - 1 in above),
             not any(map(_UNIT.fullmatch, cells)),

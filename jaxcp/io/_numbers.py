@@ -155,7 +155,13 @@ def _find_decimal(
     mark, other = (".", ",") if "." in example else (",", ".")
     unmarked = to_floats(text[~marked].str.replace(f"[{GROUP_MARKS}]", "", regex=True))
     unmarked = np.abs(np.concatenate([unmarked, stored]))
-    beside_hundreds = len(unmarked) > 0 and np.median(unmarked) >= 100 and unmarked.max() < 1000
+    # 1.120 is out of place beside 963 unless it is 1120, but 101.250 is at home beside 100.
+    leading = np.abs(to_floats(text[marked].str.replace("[.,].*", "", regex=True)))
+    beside_hundreds = (
+        len(unmarked) > 0
+        and np.median(unmarked) >= max(100, 10 * np.median(leading))
+        and unmarked.max() < 1000
+    )
     elsewhere = _decimal_elsewhere(table)
     if not matches(text[marked], f"[^{other}]*").all():
         decimal = None

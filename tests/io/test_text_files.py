@@ -96,6 +96,7 @@ def test_floats_come_back_exactly(values, marks):
         ("mean flow\n1 120\n963\n1 210\n", {}, [1120, 963, 1210]),
         ("1871,1120\n1872,1160\n1873,963\n", {}, [1120, 1160, 963]),
         ("My title\n1871,1120\n1872,1160\n1873,963\n", {"separator": ","}, [1120, 1160, 963]),
+        ("t,y\n1,99.120\n2,100\n3,101.250\n", {}, [99.12, 100, 101.25]),
         ("1.125\n2.250\n3\n", {}, [1.125, 2.25, 3]),
         ("y\n1\nNA\n#N/A\n.\nnull\n2\n", {}, [1, NAN, NAN, NAN, NAN, 2]),
         ("NaN\n1\n2\n", {}, [NAN, 1, 2]),
@@ -117,6 +118,9 @@ def test_floats_come_back_exactly(values, marks):
         ("year,flow\nyr,1000 m3\n2001,5\n2002,7\n", {"column": "FLOW"}, [5, 7]),
         ("run,time\n1,5.5\n2,3.25\n3,4.5\n4,1\n", {}, [5.5, 3.25, 4.5, 1]),
         ("| year | y |\n|---|---|\n| 2001 | 5 |\n| 2002 | 7 |\n", {}, [5, 7]),
+        ("date y\n2008-09-10 12:00 5\n2008-09-10 13:00 6\n", {}, [5, 6]),
+        ("10-Sep-2008  5.5\n11-Sep-2008  6\n", {}, [5.5, 6]),
+        ("y,note\n1,a\n2,b\n3,average year\n", {}, [1, 2, 3]),
         ("year,y\n2001,5\n2002\n2003,7\n", {}, [5, NAN, 7]),
         ("year,y\n2001,\n2002,\n2003,7\n", {}, [NAN, NAN, 7]),
         ("name,y\na,5\nb,7\nTotal,12\n", {}, [5, 7]),
@@ -166,6 +170,7 @@ def test_an_empty_line_in_a_bare_column_never_shifts_positions_in_silence():
     np.testing.assert_array_equal(kept, [1, NAN, 3, 4])
     assert skipped.tolist() == [1, 3, 4]
     assert "line 3" in told(kept) and "line 3" in told(skipped)
+    assert "Position 0 is line 2" in told(read("\n1\n3\n"))
     double_spaced = read("1\n\n2\n\n3\n\n4\n")
     assert double_spaced.tolist() == [1, 2, 3, 4] and "skipped" in told(double_spaced)
 

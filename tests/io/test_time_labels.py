@@ -66,6 +66,7 @@ def shown(series):
         ("date;time", ["13.09.2008;0:30", "13.09.2008;13:30"], INSTANTS),
         ("time", ["9:30", "10:00"], ["09:30:00", "10:00:00"]),
         ("season", ["2011/12", "2012/13"], ["2011/12", "2012/13"]),
+        ("year;week", ["2020;53", "2021;1"], ["2020-12-28", "2021-01-04"]),
         ("batch", ["b", "=a"], ["b", "=a"]),
     ],
 )
@@ -113,6 +114,10 @@ def test_rows_are_put_oldest_first_and_the_user_is_told():
     assert shuffled.tolist() == [4, 0, 1] and "sorted" in shuffled.attrs["notes"][0]
     unlabelled = read([2002, 2003, 2001], time_column="none", column="y")
     assert unlabelled.tolist() == [0, 1, 4] and isinstance(unlabelled.index, pd.RangeIndex)
+
+
+def test_weeks_that_start_again_are_not_sorted():
+    assert shown(read([51, 52, 1, 2], "week")) == ["51", "52", "1", "2"]
 
 
 def test_duplicates():
