@@ -1,5 +1,6 @@
 """Compile a study's batch program once, and run it on this host's devices and cores."""
 
+import dataclasses
 import functools
 import itertools
 import math
@@ -15,7 +16,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Int, UInt32
 
-from jaxcp.study._plan import Options, Plan, first_plan, smaller_plan
+from jaxcp.study._plan import Options, Plan, first_plan, smaller_plan, waits_on_thread_pool
 from jaxcp.study._replicate import Replicate
 from jaxcp.study._results import Batch, StudyWarning, placeholders
 
@@ -31,6 +32,9 @@ class Executor:
         self._mesh = Mesh(np.array(options.devices), (_AXIS,))
         self._x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]
         self.plan, self._program = self._fit(options, first_plan(options, num_replicates))
+        chose_threads = self.plan.num_threads > 1 and not options.num_threads
+        if chose_threads and waits_on_thread_pool(self._program.as_text()):
+            self.plan = dataclasses.replace(self.plan, num_threads=1)
         self._lanes = self.plan.vmap_size * self._mesh.size
         self.batch_size = min(self.plan.steps * self._lanes, options.batch_size or 2**32)
 

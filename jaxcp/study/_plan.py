@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import os
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,6 +13,10 @@ _MAX_PER_DEVICE = 1024
 _CPU_BYTES_PER_THREAD = 512 * 2**20
 _ACCELERATOR_SHARE = 0.7
 _ACCELERATOR_FALLBACK_BYTES = 4 * 2**30
+# jaxlib shares a batched LAPACK call among XLA's threads from this many operations on.
+_SHARED_LAPACK_OPERATIONS = 200_000
+_DIRECT_ROUTINES = ("potrf", "trsm", "getrf", "geqrf")
+_LAPACK_CALL = re.compile(r'= \(?\w+\[([\d,]+)\].* custom_call_target="lapack_\w([a-z0-9]+)')
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,6 +71,21 @@ def smaller_plan(plan: Plan, options: Options, fraction: float) -> Plan | None:
     if plan.num_threads > 1 and not options.num_threads:
         return dataclasses.replace(plan, num_threads=max(1, int(plan.num_threads * fraction)))
     return None
+
+
+def waits_on_thread_pool(program_text: str) -> bool:
+    """Whether a compiled CPU program may block one of XLA's threads until the others are free.
+
+    Large batches of matrix factorisations do. With such a program running on every core, no thread
+    is ever free, and the process hangs.
+    """
+    for dimensions, routine in _LAPACK_CALL.findall(program_text):
+        shape = [int(size) for size in dimensions.split(",")]
+        count = math.prod(shape[:-2])
+        operations = count * max(shape[-2:]) ** 3 * (2 if routine in _DIRECT_ROUTINES else 25)
+        if count > 1 and operations >= _SHARED_LAPACK_OPERATIONS:
+            return True
+    return False
 
 
 def _num_cores() -> int:

@@ -1,4 +1,5 @@
 import shutil
+import warnings
 from pathlib import Path
 from typing import NamedTuple
 
@@ -175,6 +176,6 @@ def test_format_1_stays_readable(expected):
     assert_same(study.drop_failed(results, failures), first_four)
 
 
-@pytest.mark.filterwarnings("ignore:The study's program differs")
 def test_format_1_resumes_under_any_version_of_jax(tmp_path, expected):
+    warnings.filterwarnings("ignore", "The study's program differs")
     assert_same(run(out=shutil.copytree(FIXTURE, tmp_path / "study")), expected[1])

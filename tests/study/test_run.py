@@ -51,6 +51,18 @@ def test_batches_run_side_by_side(monkeypatch):
     assert not meeting.broken
 
 
+@pytest.mark.parametrize(
+    ("shape", "threads"), [((64, 60, 60), 1), ((1, 99, 99), 4), ((300, 3, 3), 4)]
+)
+def test_large_batched_factorisations_get_one_thread(shape, threads, monkeypatch):
+    def factorise(key, y):
+        return jnp.linalg.cholesky(jnp.eye(shape[-1]) + jnp.full(shape, y[0]))
+
+    monkeypatch.setattr("jaxcp.study._plan._num_cores", lambda: 4)
+    replicate = Replicate(simulate, factorise, jax.random.key(0))
+    assert Executor(replicate, Options(jax.devices("cpu")[:1]), 8).plan.num_threads == threads
+
+
 def test_progress_reaches_the_total(capsys):
     run(progress=True)
     assert "23/23" in capsys.readouterr().err
