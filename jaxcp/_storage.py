@@ -40,11 +40,15 @@ def write(
     kind: str,
     version: int,
 ) -> None:
-    """Write a file atomically: after a crash, `path` holds the old content or the new."""
+    """Write arrays and metadata atomically, as version `version` of this kind of file."""
+    write_atomically(path, encode(arrays, metadata, kind=kind, version=version))
+
+
+def write_atomically(path: str | os.PathLike[str], content: bytes) -> None:
+    """Write a file so that, after a crash, `path` holds the old content or the new."""
     path = Path(path)
     if not path.parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: there is no folder {path.parent}.")
-    content = encode(arrays, metadata, kind=kind, version=version)
     temporary = path.with_name(f".{uuid.uuid4().hex}.partial")
     try:
         with temporary.open("xb") as file:
