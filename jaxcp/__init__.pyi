@@ -1,0 +1,18 @@
+from . import blocks as blocks
+from . import datasets as datasets
+from . import distributions as distributions
+from . import exact as exact
+from . import io as io
+from . import mcmc as mcmc
+from . import models as models
+from . import online as online
+from . import partition as partition
+from . import priors as priors
+from . import study as study
+from ._fit import fit as fit
+from ._model import ProductPartition as ProductPartition
+from ._multipartition import Multipartition as Multipartition
+from ._posterior import PartitionPosterior as PartitionPosterior
+from ._posterior import Posterior as Posterior
+
+__version__: str

@@ -1,0 +1,49 @@
+"""The product partition model: a block and a prior."""
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from chex import PRNGKey
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from jaxcp.blocks import Block
+from jaxcp.priors import Prior
+
+
+class ProductPartition(eqx.Module):
+    """A prior over partitions of time, with independent blocks given the partition.
+
+    >>> import jax, jaxcp
+    >>> model = jaxcp.ProductPartition(jaxcp.blocks.Poisson(2, 1), jaxcp.priors.Yao(0.05))
+    >>> model.simulate(jax.random.key(0), 40).shape
+    (40,)
+    """
+
+    block: Block
+    prior: Prior
+
+    def __check_init__(self) -> None:
+        for name, kind in (("block", Block), ("prior", Prior)):
+            if not isinstance(getattr(self, name), kind):
+                raise TypeError(
+                    f"ProductPartition(block, prior): {name} must be a jaxcp.{name}s.{kind.__name__}"
+                    f", got {getattr(self, name)!r}"
+                )
+
+    def log_likelihood(
+        self, partition: Bool[Array, " n"], y: Float[ArrayLike, "n ..."]
+    ) -> Float[Array, ""]:
+        """log p(y | partition), with each block's parameters integrated out."""
+        per_time = jax.vmap(self.block.log_marginal)(self.block.block_statistics(y, partition))
+        return jnp.where(jnp.asarray(partition).at[0].set(True), per_time, 0).sum()
+
+    def log_joint(
+        self, partition: Bool[Array, " n"], y: Float[ArrayLike, "n ..."]
+    ) -> Float[Array, ""]:
+        """log p(y, partition)."""
+        return self.prior.log_prob(partition) + self.log_likelihood(partition, y)
+
+    def simulate(self, key: PRNGKey, n: int) -> Float[Array, "n ..."]:
+        """Draw a partition, then a series of length n."""
+        partition_key, data_key = jax.random.split(key)
+        return self.block.simulate(data_key, self.prior.sample(partition_key, n))

@@ -1,0 +1,151 @@
+"""Special functions that vectorise on a CPU and keep their accuracy in float32."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, PyTree
+from numpy.polynomial import Chebyshev, Polynomial
+
+LOG_2PI = math.log(2 * math.pi)
+
+_SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
+_TWO_TO_52_BITS = 0x4330000000000000
+_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
+# log(1 + x) / x on [√½ - 1, √2 - 1], to a relative error of about 1e-15.
+_LOG1P_RATIO = tuple(
+    Chebyshev.interpolate(lambda x: np.log1p(x) / x, 19, domain=[0.5**0.5 - 1, 2**0.5 - 1])
+    .convert(kind=Polynomial)
+    .coef.tolist()
+)
+
+
+def as_float(x: ArrayLike) -> Float[Array, "..."]:
+    """Convert to an array of the ambient precision."""
+    return jnp.asarray(x, dtype=jnp.result_type(float))
+
+
+def _polynomial(coefficients: tuple[Any, ...], x: Array) -> Array:
+    """Estrin's scheme: its dependency chains are shorter than Horner's."""
+    if len(coefficients) == 1:
+        return coefficients[0]
+    lows, highs = coefficients[::2], coefficients[1::2]
+    pairs = tuple(low + high * x for low, high in zip(lows, highs, strict=False))
+    return _polynomial(pairs + lows[len(highs) :], x * x)
+
+
+@jax.custom_jvp
+def _log64(x: Array) -> Array:
+    # Split x into 2**exponent * mantissa, with the mantissa in [√½, √2).
+    bits = lax.bitcast_convert_type(x, jnp.int64)
+    biased = lax.shift_right_logical(bits + ((1023 << 52) - _SQRT_HALF_BITS), jnp.int64(52))
+    mantissa = lax.bitcast_convert_type(bits - ((biased - 1023) << 52), jnp.float64)
+    # AVX2 cannot convert 64-bit integers, so place the exponent in a float's low bits.
+    exponent = lax.bitcast_convert_type(biased | _TWO_TO_52_BITS, jnp.float64) - (2.0**52 + 1023)
+    value = exponent * math.log(2) + (mantissa - 1) * _polynomial(_LOG1P_RATIO, mantissa - 1)
+    special = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
+    return jnp.where((x > 0) & (x < jnp.inf), value, special)
+
+
+_log64.defjvps(lambda tangent, _, x: tangent / x)
+
+
+def log(x: ArrayLike) -> Float[Array, "..."]:
+    """The natural logarithm. In float64 XLA calls libm element by element, and this does not."""
+    x = as_float(x)
+    return _log64(x) if x.dtype == jnp.float64 else jnp.log(x)
+
+
+def stirling_remainder(x: ArrayLike) -> Float[Array, "..."]:
+    """log Γ(x) - x log x + x, which stays small where log Γ(x) is large."""
+    x = as_float(x)
+    is_small = x < 8
+    # Step up by 8 with Γ(x + 1) = x Γ(x), to where the asymptotic series has converged.
+    small = jnp.where(is_small, x, 1)
+    z = jnp.where(is_small, x + 8, x)
+    inverse = 1 / z
+    ends = small * (small + 7)
+    rising = ends * (ends + 6) * (ends + 10) * (ends + 12)
+    stepped = (small + 8) ** 8 / rising
+    leading = 0.5 * log(jnp.where(is_small, stepped * stepped, 1) * inverse)
+    step_back = jnp.where(is_small, small * log(1 + 8 / small) - 8, 0)
+    return leading + step_back + 0.5 * LOG_2PI + inverse * _polynomial(_STIRLING, inverse**2)
+
+
+def log_gamma_integral(shape: ArrayLike, rate: ArrayLike) -> Float[Array, "..."]:
+    """log ∫ x^(shape - 1) exp(-rate x) dx = log Γ(shape) - shape log(rate)."""
+    shape = as_float(shape)
+    return stirling_remainder(shape) + shape * (log(shape / rate) - 1)
+
+
+def log_beta(a: ArrayLike, b: ArrayLike) -> Float[Array, "..."]:
+    """log B(a, b)."""
+    a, b = as_float(a), as_float(b)
+    total = a + b
+    remainders = stirling_remainder(a) + stirling_remainder(b) - stirling_remainder(total)
+    return remainders + a * log(a / total) + b * log(b / total)
+
+
+def log_rising(x: ArrayLike, steps: ArrayLike) -> Float[Array, "..."]:
+    """log Γ(x + steps) - log Γ(x), without the cancellation."""
+    x, steps = as_float(x), as_float(steps)
+    remainders = stirling_remainder(x + steps) - stirling_remainder(x)
+    return remainders + steps * (log(x + steps) - 1) + x * jnp.log1p(steps / x)
+
+
+def log_binomial(n: ArrayLike, k: ArrayLike) -> Float[Array, "..."]:
+    """log C(n, k), or -inf where k is outside [0, n]."""
+    n, k = as_float(n), as_float(k)
+    inside = (k >= 0) & (k <= n)
+    k = jnp.where(inside, jnp.minimum(k, n - k), 0)
+    value = log_rising(jnp.where(inside, n - k, 0) + 1, k) - log_rising(1, k)
+    return jnp.where(inside, value, -jnp.inf)
+
+
+def finite_or_zero(x: Array) -> Array:
+    """A safe amount to subtract from log weights that may all be -inf."""
+    return jnp.where(jnp.isfinite(x), x, 0)
+
+
+def log_sum_exp(x: Array, axis: int = -1) -> Array:
+    """log Σ exp(x), whose gradient is zero rather than NaN where every term is -inf."""
+    peak = lax.stop_gradient(finite_or_zero(x.max(axis, keepdims=True)))
+    total = jnp.exp(x - peak).sum(axis)
+    is_empty = total == 0
+    return jnp.where(
+        is_empty, -jnp.inf, jnp.log(jnp.where(is_empty, 1, total)) + peak.squeeze(axis)
+    )
+
+
+def tree_where(condition: ArrayLike, if_true: PyTree, if_false: PyTree) -> PyTree:
+    """Choose between two pytrees by a scalar condition."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def tree_index(tree: PyTree, index: Any) -> PyTree:
+    """Index every leaf alike."""
+    return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def entry(array: Array, index: Array, axis: int = 0) -> Array:
+    """`array[index]` for a traced index that is not negative. It compiles to less."""
+    return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
+
+
+def with_entry(array: Array, index: Array, value: Array, axis: int = 0) -> Array:
+    """`array.at[index].set(value)`, likewise."""
+    return lax.dynamic_update_index_in_dim(array, value, index, axis, allow_negative_indices=False)
+
+
+def add_entry(array: Array, index: Array, value: Array) -> Array:
+    """`array.at[index].add(value)`, likewise."""
+    return with_entry(array, index, entry(array, index) + value)
+
+
+def lookup(table: Array, index: Array) -> Array:
+    """`table[index]` for an index known to be in range, which spares the bounds checks."""
+    at = table.at[index.astype(jnp.int32)]
+    return at.get(mode="promise_in_bounds", wrap_negative_indices=False)

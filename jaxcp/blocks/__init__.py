@@ -1,0 +1,21 @@
+"""Block likelihoods: what the data look like between two changes."""
+
+from jaxcp.blocks._base import Block
+from jaxcp.blocks._binomial import Bernoulli, Binomial
+from jaxcp.blocks._gamma import Exponential, Gamma
+from jaxcp.blocks._normal import Normal
+from jaxcp.blocks._normal_mean import NormalMean
+from jaxcp.blocks._normal_variance import NormalVariance
+from jaxcp.blocks._poisson import Poisson
+
+__all__ = [
+    "Bernoulli",
+    "Binomial",
+    "Block",
+    "Exponential",
+    "Gamma",
+    "Normal",
+    "NormalMean",
+    "NormalVariance",
+    "Poisson",
+]

@@ -1,0 +1,129 @@
+"""The extension point for block likelihoods."""
+
+import abc
+from collections.abc import Callable
+from typing import Any, ClassVar, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from chex import PRNGKey
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from jaxcp._numerics import as_float, tree_index, tree_where
+from jaxcp.partition import block_ends, block_starts
+
+# Any pytree of float arrays with fixed shapes.
+Stats: TypeAlias = Any
+Parameters: TypeAlias = dict[str, Array]
+Time: TypeAlias = Int[Array, ""]
+
+
+class Block(eqx.Module):
+    """The likelihood of one block, with its parameters integrated out.
+
+    Sufficient statistics form a monoid under `empty`, `single` and `merge`. With `log_marginal`
+    that is all that inference on the partition needs. `estimates`, `sample_parameters` and
+    `sample_observation` add product estimates, credible bands and simulation. Each method
+    handles one block; engines `vmap` them.
+    """
+
+    drifting: ClassVar[tuple[str, ...]] = ()
+    """The names in `at_time` whose values move within a block."""
+
+    @abc.abstractmethod
+    def empty(self) -> Stats:
+        """The statistics of no observations."""
+
+    @abc.abstractmethod
+    def single(self, y: Float[Array, "..."], t: Time) -> Stats:
+        """The statistics of the value y, never NaN, observed at index t."""
+
+    def merge(self, left: Stats, right: Stats) -> Stats:
+        """The statistics of two adjacent stretches, earlier first. By default they add."""
+        return jax.tree.map(jnp.add, left, right)
+
+    @abc.abstractmethod
+    def log_marginal(self, stats: Stats) -> Float[Array, ""]:
+        """The log density of the block's observations; 0 for `empty`."""
+
+    def estimates(self, stats: Stats) -> Parameters:
+        """The posterior mean of each scalar parameter, by name."""
+        return {}
+
+    def sample_parameters(self, key: PRNGKey, stats: Stats) -> Parameters:
+        """A posterior draw of the parameters; a prior draw for `empty`."""
+        return {}
+
+    def at_time(self, parameters: Parameters, t: Time) -> Parameters:
+        """What to report at index t. It must be linear, since it is applied to averages."""
+        return parameters
+
+    def sample_observation(self, key: PRNGKey, parameters: Parameters, t: Time) -> Array:
+        """Draw the value at index t given its block's parameters."""
+        raise NotImplementedError(f"{type(self).__name__} does not define sample_observation")
+
+    def check_data(self, y: Float[np.ndarray, "n ..."]) -> None:
+        """Raise `ValueError` if the block cannot have produced y. `fit` calls this."""
+
+    def notes(self, y: Float[np.ndarray, "n ..."]) -> list[str]:
+        """Sentences that `fit` passes on to the user about this block on this series."""
+        return []
+
+    def tabulated(self, max_count: int) -> Callable[[Stats], Float[Array, ""]]:
+        """`log_marginal` as a pytree, free to look up what depends only on the block's size."""
+        return jax.tree_util.Partial(type(self).log_marginal, self)
+
+    def observe(self, y: Float[Array, "..."], t: Time) -> Stats:
+        """`single`, or `empty` where y is NaN."""
+        missing = jnp.isnan(y).any()
+        # A stand-in value keeps NaN out of the gradient.
+        stats = self.single(jnp.where(missing, 1, y), t)
+        return jax.tree.map(as_float, tree_where(missing, self.empty(), stats))
+
+    def statistics(self, y: Float[ArrayLike, "n ..."]) -> Stats:
+        """Each observation's statistics, stacked. Override this to use lagged values."""
+        y = as_float(y)
+        return jax.vmap(self.observe)(y, jnp.arange(len(y)))
+
+    def block_statistics(self, y: Float[ArrayLike, "n ..."], partition: Bool[Array, " n"]) -> Stats:
+        """The statistics of the whole block that holds each time, stacked."""
+
+        def extend(stats: Stats, inputs: tuple[Stats, Array]) -> tuple[Stats, Stats]:
+            single, opens = inputs
+            stats = tree_where(opens, single, self.merge(stats, single))
+            return stats, stats
+
+        _, running = lax.scan(extend, empty_stats(self), (self.statistics(y), partition))
+        return tree_index(running, block_ends(partition) - 1)
+
+    def simulate(self, key: PRNGKey, partition: Bool[Array, " n"]) -> Float[Array, "n ..."]:
+        """Draw each block's parameters from their prior, then a series."""
+        n = len(partition)
+        parameter_keys, data_keys = jax.random.split(key, (2, n))
+        drawn = jax.vmap(self.sample_parameters, (0, None))(parameter_keys, empty_stats(self))
+        parameters = tree_index(drawn, block_starts(partition))
+        return as_float(jax.vmap(self.sample_observation)(data_keys, parameters, jnp.arange(n)))
+
+
+def empty_stats(block: Block) -> Stats:
+    """`block.empty()` as arrays of the ambient precision, fit for a loop's carry."""
+    return jax.tree.map(as_float, block.empty())
+
+
+def reject_where(block: Block, y: np.ndarray, wrong: np.ndarray, needs: str) -> None:
+    """Raise for the first observed value of y at which `wrong` holds."""
+    positions = np.flatnonzero(wrong & ~np.isnan(y))
+    if positions.size:
+        raise ValueError(
+            f"{type(block).__name__} needs {needs}, "
+            f"but the value at position {positions[0]} is {y[positions[0]]:g}"
+        )
+
+
+def require_counts(block: Block, y: np.ndarray) -> None:
+    """Raise unless every observed value is a whole number of at least zero."""
+    reject_where(block, y, y < 0, "counts that are not negative")
+    reject_where(block, y, y != np.round(y), "whole counts, not fractional ones")

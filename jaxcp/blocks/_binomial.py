@@ -1,0 +1,86 @@
+"""Successes out of a known number of trials, with a changing probability."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from chex import PRNGKey
+from jaxtyping import Array, Float
+
+from jaxcp._hyperparameters import (
+    Hyperparameter,
+    hyperparameter,
+    require,
+    require_length,
+    require_positive,
+    value_at,
+)
+from jaxcp._numerics import as_float, log_beta, log_binomial
+from jaxcp.blocks._base import Block, Parameters, Time, reject_where, require_counts
+
+
+class _Stats(NamedTuple):
+    successes: Float[Array, ""]
+    failures: Float[Array, ""]
+    log_base: Float[Array, ""]
+
+
+class _BetaProbability(Block):
+    a: Hyperparameter = hyperparameter()
+    b: Hyperparameter = hyperparameter()
+
+    def __check_init__(self) -> None:
+        require_positive(self, "a b")
+
+    def empty(self) -> _Stats:
+        return _Stats(as_float(0), as_float(0), as_float(0))
+
+    def _posterior(self, stats: _Stats) -> tuple[Array, Array]:
+        return self.a + stats.successes, self.b + stats.failures
+
+    def log_marginal(self, stats: _Stats) -> Float[Array, ""]:
+        return log_beta(*self._posterior(stats)) - log_beta(self.a, self.b) + stats.log_base
+
+    def estimates(self, stats: _Stats) -> Parameters:
+        a, b = self._posterior(stats)
+        return {"probability": a / (a + b)}
+
+    def sample_parameters(self, key: PRNGKey, stats: _Stats) -> Parameters:
+        return {"probability": jax.random.beta(key, *self._posterior(stats))}
+
+
+class Bernoulli(_BetaProbability):
+    """y ~ Bernoulli(probability), probability ~ Beta(a, b)."""
+
+    def single(self, y: Float[Array, ""], t: Time) -> _Stats:
+        return _Stats(y, 1 - y, as_float(0))
+
+    def sample_observation(self, key: PRNGKey, parameters: Parameters, t: Time) -> Array:
+        return jax.random.bernoulli(key, parameters["probability"])
+
+    def check_data(self, y: Float[np.ndarray, " n"]) -> None:
+        reject_where(self, y, (y != 0) & (y != 1), "values of 0 or 1")
+
+
+class Binomial(_BetaProbability):
+    """y ~ Binomial(trials, probability), probability ~ Beta(a, b).
+
+    `trials` is a number, or one number per observation.
+    """
+
+    trials: Hyperparameter = hyperparameter()
+
+    def __check_init__(self) -> None:
+        require(self, "trials", "a count", lambda m: (m >= 0) & (m == m.round()), per_time=True)
+
+    def single(self, y: Float[Array, ""], t: Time) -> _Stats:
+        trials = value_at(self.trials, t)
+        return _Stats(y, trials - y, log_binomial(trials, y))
+
+    def sample_observation(self, key: PRNGKey, parameters: Parameters, t: Time) -> Array:
+        return jax.random.binomial(key, value_at(self.trials, t), parameters["probability"])
+
+    def check_data(self, y: Float[np.ndarray, " n"]) -> None:
+        require_length(self, "trials", len(y))
+        require_counts(self, y)
+        reject_where(self, y, y > np.asarray(self.trials), "no more successes than trials")

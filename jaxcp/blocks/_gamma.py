@@ -1,0 +1,43 @@
+"""Positive values, such as waiting times, with a changing rate."""
+
+import jax
+import numpy as np
+from chex import PRNGKey
+from jaxtyping import Array, Float
+
+from jaxcp._hyperparameters import Hyperparameter, hyperparameter, require_positive
+from jaxcp._numerics import as_float, log, log_gamma_integral
+from jaxcp.blocks._base import Parameters, Time, reject_where
+from jaxcp.blocks._gamma_rate import GammaRate, RateStats
+
+
+class Gamma(GammaRate):
+    """y ~ Gamma(concentration, r), with the block's rate r ~ Gamma(shape, rate)."""
+
+    concentration: Hyperparameter = hyperparameter()
+
+    def __check_init__(self) -> None:
+        require_positive(self, "concentration")
+
+    def single(self, y: Float[Array, ""], t: Time) -> RateStats:
+        log_base = (self.concentration - 1) * log(y) - log_gamma_integral(self.concentration, 1)
+        return RateStats(as_float(self.concentration), y, log_base)
+
+    def sample_observation(self, key: PRNGKey, parameters: Parameters, t: Time) -> Array:
+        return jax.random.gamma(key, self.concentration) / parameters["rate"]
+
+    def check_data(self, y: Float[np.ndarray, " n"]) -> None:
+        reject_where(self, y, y <= 0, "positive values")
+
+
+class Exponential(GammaRate):
+    """y ~ Exponential(r), with the block's rate r ~ Gamma(shape, rate)."""
+
+    def single(self, y: Float[Array, ""], t: Time) -> RateStats:
+        return RateStats(as_float(1), y, as_float(0))
+
+    def sample_observation(self, key: PRNGKey, parameters: Parameters, t: Time) -> Array:
+        return jax.random.exponential(key) / parameters["rate"]
+
+    def check_data(self, y: Float[np.ndarray, " n"]) -> None:
+        reject_where(self, y, y < 0, "values that are not negative")

@@ -1,0 +1,45 @@
+"""What the Poisson and gamma blocks share: a rate with a conjugate gamma prior."""
+
+from typing import NamedTuple
+
+import jax
+from chex import PRNGKey
+from jaxtyping import Array, Float
+
+from jaxcp._hyperparameters import Hyperparameter, hyperparameter, require_positive
+from jaxcp._numerics import as_float, log_gamma_integral
+from jaxcp.blocks._base import Block, Parameters
+
+
+class RateStats(NamedTuple):
+    """The likelihood of a rate r is exp(log_base) r^events exp(-r exposure)."""
+
+    events: Float[Array, ""]
+    exposure: Float[Array, ""]
+    log_base: Float[Array, ""]
+
+
+class GammaRate(Block):
+    shape: Hyperparameter = hyperparameter()
+    rate: Hyperparameter = hyperparameter()
+
+    def __check_init__(self) -> None:
+        require_positive(self, "shape rate")
+
+    def empty(self) -> RateStats:
+        return RateStats(as_float(0), as_float(0), as_float(0))
+
+    def _posterior(self, stats: RateStats) -> tuple[Array, Array]:
+        return self.shape + stats.events, self.rate + stats.exposure
+
+    def log_marginal(self, stats: RateStats) -> Float[Array, ""]:
+        prior = log_gamma_integral(self.shape, self.rate)
+        return log_gamma_integral(*self._posterior(stats)) - prior + stats.log_base
+
+    def estimates(self, stats: RateStats) -> Parameters:
+        shape, rate = self._posterior(stats)
+        return {"rate": shape / rate}
+
+    def sample_parameters(self, key: PRNGKey, stats: RateStats) -> Parameters:
+        shape, rate = self._posterior(stats)
+        return {"rate": jax.random.gamma(key, shape) / rate}

@@ -1,0 +1,74 @@
+"""Normal observations with a changing mean and a known variance."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from chex import PRNGKey
+from jaxtyping import Array, Float
+
+from jaxcp._hyperparameters import (
+    Hyperparameter,
+    hyperparameter,
+    require,
+    require_length,
+    require_positive,
+    value_at,
+)
+from jaxcp._numerics import LOG_2PI, as_float, log
+from jaxcp.blocks._base import Block, Parameters, Time
+from jaxcp.blocks._moments import Moments
+
+
+class _Stats(NamedTuple):
+    moments: Moments  # weighted by precision
+    log_base: Float[Array, ""]
+
+
+class NormalMean(Block):
+    """y ~ N(mean, variance), mean ~ N(loc, prior_variance).
+
+    `variance` is a number, or one number per observation.
+    """
+
+    loc: Hyperparameter = hyperparameter()
+    prior_variance: Hyperparameter = hyperparameter()
+    variance: Hyperparameter = hyperparameter()
+
+    def __check_init__(self) -> None:
+        require(self, "loc")
+        require_positive(self, "prior_variance")
+        require_positive(self, "variance", per_time=True)
+
+    def empty(self) -> _Stats:
+        return _Stats(Moments.of(0, weight=0), as_float(0))
+
+    def single(self, y: Float[Array, ""], t: Time) -> _Stats:
+        variance = value_at(self.variance, t)
+        return _Stats(Moments.of(y - self.loc, 1 / variance), -0.5 * (LOG_2PI + log(variance)))
+
+    def merge(self, left: _Stats, right: _Stats) -> _Stats:
+        return _Stats(left.moments.merge(right.moments), left.log_base + right.log_base)
+
+    def log_marginal(self, stats: _Stats) -> Float[Array, ""]:
+        precision, mean, squares = stats.moments
+        gain = 1 + precision * self.prior_variance
+        return stats.log_base - 0.5 * (log(gain) + squares + precision * mean**2 / gain)
+
+    def _posterior_variance(self, stats: _Stats) -> Array:
+        return self.prior_variance / (1 + stats.moments.weight * self.prior_variance)
+
+    def estimates(self, stats: _Stats) -> Parameters:
+        precision, mean, _ = stats.moments
+        return {"mean": self.loc + mean * precision * self._posterior_variance(stats)}
+
+    def sample_parameters(self, key: PRNGKey, stats: _Stats) -> Parameters:
+        noise = jnp.sqrt(self._posterior_variance(stats)) * jax.random.normal(key)
+        return {"mean": self.estimates(stats)["mean"] + noise}
+
+    def sample_observation(self, key: PRNGKey, parameters: Parameters, t: Time) -> Array:
+        return parameters["mean"] + jnp.sqrt(value_at(self.variance, t)) * jax.random.normal(key)
+
+    def check_data(self, y: Float[np.ndarray, " n"]) -> None:
+        require_length(self, "variance", len(y))

@@ -1,0 +1,69 @@
+"""Normal observations with a changing variance and a known mean."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from chex import PRNGKey
+from jaxtyping import Array, Float
+
+from jaxcp._hyperparameters import (
+    Hyperparameter,
+    hyperparameter,
+    require,
+    require_length,
+    require_positive,
+    value_at,
+)
+from jaxcp._numerics import LOG_2PI, as_float, log_gamma_integral
+from jaxcp.blocks._base import Block, Parameters, Time
+from jaxcp.blocks._moments import sample_variance, variance_estimate, variance_notes
+
+
+class _Stats(NamedTuple):
+    size: Float[Array, ""]
+    squares: Float[Array, ""]
+
+
+class NormalVariance(Block):
+    """y ~ N(mean, variance), variance ~ InvGamma(shape, scale).
+
+    `mean` is a number, or one number per observation.
+    """
+
+    mean: Hyperparameter = hyperparameter()
+    shape: Hyperparameter = hyperparameter()
+    scale: Hyperparameter = hyperparameter()
+
+    def __check_init__(self) -> None:
+        require(self, "mean", per_time=True)
+        require_positive(self, "shape scale")
+
+    def empty(self) -> _Stats:
+        return _Stats(as_float(0), as_float(0))
+
+    def single(self, y: Float[Array, ""], t: Time) -> _Stats:
+        return _Stats(as_float(1), (y - value_at(self.mean, t)) ** 2)
+
+    def _posterior(self, stats: _Stats) -> tuple[Array, Array]:
+        return self.shape + 0.5 * stats.size, self.scale + 0.5 * stats.squares
+
+    def log_marginal(self, stats: _Stats) -> Float[Array, ""]:
+        prior = log_gamma_integral(self.shape, self.scale)
+        return log_gamma_integral(*self._posterior(stats)) - prior - 0.5 * LOG_2PI * stats.size
+
+    def estimates(self, stats: _Stats) -> Parameters:
+        return {"variance": variance_estimate(*self._posterior(stats))}
+
+    def sample_parameters(self, key: PRNGKey, stats: _Stats) -> Parameters:
+        return {"variance": sample_variance(key, *self._posterior(stats))}
+
+    def sample_observation(self, key: PRNGKey, parameters: Parameters, t: Time) -> Array:
+        return value_at(self.mean, t) + jnp.sqrt(parameters["variance"]) * jax.random.normal(key)
+
+    def check_data(self, y: Float[np.ndarray, " n"]) -> None:
+        require_length(self, "mean", len(y))
+
+    def notes(self, y: Float[np.ndarray, " n"]) -> list[str]:
+        return variance_notes(self.shape, y)

@@ -1,0 +1,54 @@
+"""The most probable partitions.
+
+A max-product pass gives the best weight of everything before each index. A beam of k partitions
+then grows from the end, a block at a time. Each is scored with its best possible completion,
+so the beam never drops one of the top k.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxcp.exact._filter import Filter
+from jaxcp.exact._forward import LOG_MAX, log_forward
+
+
+def _largest(scores: Array, k: int) -> tuple[Array, Array]:
+    """`lax.top_k`, padded with -inf when there are fewer than k scores."""
+    padding = max(k - len(scores), 0)
+    values, indices = lax.top_k(jnp.pad(scores, (0, padding), constant_values=-jnp.inf), k)
+    return values, jnp.minimum(indices, len(scores) - 1).astype(int)
+
+
+def rank(filtered: Filter, k: int) -> tuple[Bool[Array, "k size"], Float[Array, " k"]]:
+    """The k most probable partitions and their probabilities."""
+    tiles, step = filtered.tiles, int(filtered.tracks_count)
+    best = log_forward(tiles, LOG_MAX, len(filtered.final) if step else None)
+    opened = tiles.by_time(best.opened)
+
+    def branches(end: Array, row: Array, weight: Array) -> tuple[Array, Array]:
+        """The weight so far and the best total, for each start of the next block back."""
+        finished = jnp.full(tiles.size, -jnp.inf).at[0].set(weight)
+        so_far = jnp.where(end < 0, finished, weight + tiles.ending_at(jnp.maximum(end, 0)))
+        return so_far, so_far + jnp.where(end < 0, 0, opened[row])
+
+    def grow(beam: tuple[Array, ...]) -> tuple[Array, ...]:
+        ends, rows, weights, partitions = beam
+        so_far, totals = jax.vmap(branches)(ends, rows, weights)
+        totals, chosen = _largest(totals.ravel(), k)
+        parents, starts = jnp.divmod(chosen, tiles.size)
+        alive = totals > -jnp.inf
+        return (
+            jnp.where(alive, starts - 1, -1),
+            jnp.maximum(rows[parents] - step, 0),
+            jnp.where(alive, so_far[parents, starts], -jnp.inf),
+            partitions[parents].at[jnp.arange(k), starts].set(True) & alive[:, None],
+        )
+
+    count_weights = tiles.count_weights[: len(opened)]
+    totals, rows = _largest(best.closed_at(tiles.n - 1) + count_weights, k)
+    weights = jnp.where(totals > -jnp.inf, count_weights[rows], -jnp.inf)
+    beam = (jnp.full(k, tiles.n - 1, int), rows, weights, jnp.zeros((k, tiles.size), bool))
+    _, _, weights, partitions = lax.while_loop(lambda beam: (beam[0] >= 0).any(), grow, beam)
+    return partitions.at[:, 0].set(False), jnp.exp(weights - filtered.log_evidence)

@@ -1,0 +1,196 @@
+"""The log weight of every possible block, served in square tiles.
+
+Time is cut into chunks. A tile holds the blocks that start in one chunk and end in another, as
+`[end, start]`, where `end` is the block's last index. Off the diagonal all of them meet at one
+level of the table of ranges, so a tile is an outer merge of two slices, with no dependence
+between its entries.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jaxcp._model import ProductPartition
+from jaxcp._numerics import as_float, entry, lookup
+from jaxcp.blocks._base import Block, Stats
+from jaxcp.blocks._ranges import Ranges, meeting_level, merge_packed, pack
+
+Carry = TypeVar("Carry")
+
+
+def _tile_width(size: int) -> int:
+    """A power of two. Tiles of 128 fill a core's L2 cache; narrower ones waste less padding."""
+    if size <= 128:
+        return 1 << (size - 1).bit_length()
+    return 64 if size <= 1024 else 128
+
+
+class Weigher(eqx.Module):
+    """The model's weight for a block: its marginal likelihood times its cohesion."""
+
+    block: Block
+    log_marginal: Callable[[Stats], Array]
+    cohesion: Float[Array, "#lengths"]  # a scalar where it is constant
+    n: Int[Array, ""]
+    min_length: int = eqx.field(static=True)
+
+    def __call__(
+        self, stats: Stats, start: Array, end: Array, last_cohesion: Array, in_order: bool = False
+    ) -> Array:
+        """`in_order` promises that start ≤ end."""
+        length = end + 1 - start
+        inner = (
+            lookup(self.cohesion, jnp.maximum(length, 0)) if self.cohesion.ndim else self.cohesion
+        )
+        weight = self.log_marginal(stats) + jnp.where(end == self.n - 1, last_cohesion, inner)
+        if in_order and self.min_length == 1:
+            return weight
+        return jnp.where(length >= self.min_length, weight, -jnp.inf)
+
+
+class Tile(eqx.Module):
+    """The blocks from one chunk of starts to one chunk of ends.
+
+    `entries` are the slices of the table of ranges that it needs: one level at the starts and at
+    the ends, or on the diagonal, the low levels of the one chunk.
+    """
+
+    weigher: Weigher
+    entries: tuple[Array, ...]
+    last_cohesion: Float[Array, " width"]
+    start_chunk: Int[Array, ""]
+    end_chunk: Int[Array, ""]
+
+    @property
+    def is_diagonal(self) -> bool:
+        return len(self.entries) == 1
+
+    def stats(self) -> Stats:
+        block = self.weigher.block
+        if not self.is_diagonal:
+            over_starts = jax.vmap(partial(merge_packed, block), (1, None))
+            return jax.vmap(over_starts, (None, 1))(*self.entries)
+        offsets = jnp.arange(len(self.last_cohesion), dtype=jnp.int32)
+        starts = jnp.minimum(offsets, offsets[:, None])  # masked later, but must stay valid
+        over_starts = jax.vmap(Ranges(block, self.entries[0]).between, (0, None))
+        return jax.vmap(over_starts)(starts, offsets)
+
+    def log_weights(self) -> Float[Array, "width width"]:
+        offsets = jnp.arange(len(self.last_cohesion), dtype=jnp.int32)
+        starts, ends = (c * len(offsets) + offsets for c in (self.start_chunk, self.end_chunk))
+        weigh = partial(self.weigher, in_order=not self.is_diagonal)
+        over_both = jax.vmap(jax.vmap(weigh, (0, 0, None, 0)), (0, None, 0, None))
+        return over_both(self.stats(), starts, ends, self.last_cohesion)
+
+
+class Tiles(eqx.Module):
+    """A model on one series, padded to a whole number of chunks."""
+
+    weigher: Weigher
+    table: Float[Array, "levels fields padded"]
+    last_cohesion: Float[Array, "chunks width"]  # by start
+    count_weights: Float[Array, " size"]
+
+    @classmethod
+    def of(
+        cls,
+        model: ProductPartition,
+        y: Float[ArrayLike, "size ..."],
+        length: Int[ArrayLike, ""] | None,
+    ) -> "Tiles":
+        block, prior = model.block, model.prior
+        size = len(as_float(y))
+        if size == 0:
+            raise ValueError("the series is empty")
+        prior.check_length(size)
+        width = _tile_width(size)
+        times = jnp.arange(-(-size // width) * width)
+        n = size if length is None else length
+
+        singles = jax.vmap(pack, out_axes=1)(block.statistics(y))
+        singles = jnp.pad(singles, ((0, 0), (0, len(times) - size)))
+        singles = jnp.where(times < n, singles, pack(block.empty())[:, None])
+        cohesion = prior.log_cohesion(as_float(jnp.maximum(jnp.arange(len(times) + 1), 1)))
+        last = prior.log_last_cohesion(as_float(jnp.maximum(n - times, 1)))
+        weigher = Weigher(
+            block, block.tabulated(size), as_float(cohesion), jnp.int32(n), prior.min_length
+        )
+        last = jnp.broadcast_to(as_float(last), times.shape).reshape(-1, width)
+        return cls(weigher, Ranges.of(block, singles).table, last, prior.count_table(n, size))
+
+    @property
+    def block(self) -> Block:
+        return self.weigher.block
+
+    @property
+    def ranges(self) -> Ranges:
+        return Ranges(self.block, self.table)
+
+    @property
+    def n(self) -> Int[Array, ""]:
+        return self.weigher.n
+
+    @property
+    def size(self) -> int:
+        return len(self.count_weights)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.last_cohesion.shape
+
+    def by_time(self, chunked: Float[Array, "chunks *rows width"]) -> Float[Array, "*rows size"]:
+        """Undo the chunking, and drop the padding that it added."""
+        return jnp.moveaxis(chunked, 0, -2).reshape(*chunked.shape[1:-1], -1)[..., : self.size]
+
+    def corners(self, start_chunk: Array, end_chunk: Array | None) -> list[tuple[Array, ...]]:
+        """Where in the table a tile's entries begin. None stands for the diagonal."""
+        width, zero = self.shape[1], jnp.int32(0)
+        if end_chunk is None:
+            return [(zero, zero, start_chunk * width)]
+        level = meeting_level(start_chunk * width, end_chunk * width)
+        return [(level, zero, chunk * width) for chunk in (start_chunk, end_chunk)]
+
+    def tile(self, start_chunk: Array, end_chunk: Array | None = None) -> Tile:
+        width = self.shape[1]
+        levels = max(width.bit_length() - 1, 1) if end_chunk is None else 1
+        shape = (levels, self.table.shape[1], width)
+        entries = tuple(
+            lax.dynamic_slice(self.table, corner, shape, allow_negative_indices=False)
+            for corner in self.corners(start_chunk, end_chunk)
+        )
+        last = entry(self.last_cohesion, start_chunk)
+        if end_chunk is None:
+            return Tile(self.weigher, entries, last, start_chunk, start_chunk)
+        return Tile(self.weigher, tuple(e[0] for e in entries), last, start_chunk, end_chunk)
+
+    def fold(self, end_chunk: Array, step: Callable[[Carry, Tile], Carry], carry: Carry) -> Carry:
+        """Visit the tiles before the diagonal whose blocks end in this chunk."""
+        if self.shape[0] == 1:
+            return carry
+
+        # Each tile's slices are fetched a step ahead. XLA would otherwise fuse the slicing into
+        # the tile's loop, and then fail to vectorise it.
+        def fetch(start_chunk: Array) -> tuple[tuple[Array, ...], Array]:
+            tile = self.tile(start_chunk, end_chunk)
+            return tile.entries, tile.last_cohesion
+
+        def visit(start_chunk: Array, state: tuple[Carry, tuple]) -> tuple[Carry, tuple]:
+            carry, (entries, last_cohesion) = state
+            tile = Tile(self.weigher, entries, last_cohesion, start_chunk, end_chunk)
+            return step(carry, tile), fetch(start_chunk + 1)
+
+        first = jnp.int32(0)
+        return lax.fori_loop(first, end_chunk, visit, (carry, fetch(first)))[0]
+
+    def ending_at(self, end: Array) -> Float[Array, " size"]:
+        """The log weight of the block from each start to `end`."""
+        starts = jnp.arange(self.size)
+        stats = jax.vmap(self.ranges.between, (0, None))(jnp.minimum(starts, end), end)
+        last = self.by_time(self.last_cohesion)
+        return jax.vmap(self.weigher, (0, 0, None, 0))(stats, starts, end, last)

@@ -1,0 +1,12 @@
+from ._automatic import automatic as automatic
+from ._barry_hartigan import barry_hartigan as barry_hartigan
+from ._bmcp import bmcp as bmcp
+from ._dphmm import chib as chib
+from ._dphmm import dphmm_ar as dphmm_ar
+from ._dphmm import dphmm_normal as dphmm_normal
+from ._dphmm import dphmm_poisson as dphmm_poisson
+from ._loschi_cruz import loschi_cruz as loschi_cruz
+from ._martinez_mena import martinez_mena as martinez_mena
+from ._monteiro import monteiro_normal as monteiro_normal
+from ._monteiro import monteiro_poisson as monteiro_poisson
+from ._peluso import peluso as peluso

@@ -1,0 +1,18 @@
+"""Priors over partitions: how many changes there are, and where they tend to fall."""
+
+from jaxcp.priors._base import Prior
+from jaxcp.priors._dirichlet_hmm import DirichletHMM
+from jaxcp.priors._pitman_yor import PitmanYor
+from jaxcp.priors._uniform import FixedCount, Uniform, UniformCount
+from jaxcp.priors._yao import BetaYao, Yao
+
+__all__ = [
+    "BetaYao",
+    "DirichletHMM",
+    "FixedCount",
+    "PitmanYor",
+    "Prior",
+    "Uniform",
+    "UniformCount",
+    "Yao",
+]

@@ -1,0 +1,168 @@
+"""The extension point for partition priors."""
+
+import abc
+from typing import ClassVar, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from chex import PRNGKey
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxcp._hyperparameters import require_integer
+from jaxcp._numerics import as_float, log_sum_exp
+from jaxcp.partition import block_starts
+from jaxcp.priors import _compositions
+
+# A series' length may be traced, so that padded series share one program. The static `size`
+# beside it is at least that length.
+Length: TypeAlias = int | Int[Array, ""]
+
+
+class Prior(eqx.Module):
+    """A law on partitions of the form V(changes) · ∏ c(block length).
+
+    A subclass gives log c as `log_cohesion` and log V as `log_count_weights`, up to a constant.
+    Everything else follows, and subclasses override it only to be faster.
+
+    Attributes:
+        min_length: Condition on every block having at least this many times.
+        max_changes: Condition on there being at most this many changes.
+    """
+
+    min_length: int = eqx.field(static=True, default=1, kw_only=True)
+    max_changes: int | None = eqx.field(static=True, default=None, kw_only=True)
+
+    markov: ClassVar[bool] = False
+    """Whether V is constant, so that engines need not track the number of changes."""
+    normalised: ClassVar[bool] = False
+    """Whether V · ∏ c sums to one before `min_length` and `max_changes` apply."""
+
+    def __check_init__(self) -> None:
+        require_integer(self, "min_length", 1)
+        if self.max_changes is not None:
+            require_integer(self, "max_changes", 0)
+
+    @abc.abstractmethod
+    def log_cohesion(self, length: Float[Array, "*shape"]) -> Float[Array, "*#shape"]:
+        """log c for blocks of these lengths, each at least 1. A scalar means it is constant."""
+
+    def log_last_cohesion(self, length: Float[Array, "*shape"]) -> Float[Array, "*#shape"]:
+        """log c for the last block, which some priors treat as unfinished."""
+        return self.log_cohesion(length)
+
+    def log_count_weights(self, n: Length, size: int) -> Float[Array, " size"]:
+        """log V for 0, ..., size - 1 changes among n times. Entries from n on are ignored."""
+        return as_float(jnp.zeros(size))
+
+    @property
+    def count_limit(self) -> int | None:
+        """The most changes that the prior allows in a series of any length."""
+        return self.max_changes
+
+    @property
+    def tracks_count(self) -> bool:
+        """Whether a block's prior weight depends on how many others there are."""
+        return not self.markov or self.count_limit is not None
+
+    def most_changes(self, n: int) -> int:
+        """The most changes that the prior allows among n times."""
+        most = max(n // self.min_length - 1, 0)
+        return most if self.count_limit is None else min(most, self.count_limit)
+
+    def check_length(self, n: int) -> None:
+        """Raise `ValueError` if no partition of n times has prior mass."""
+        if n < self.min_length:
+            raise ValueError(
+                f"{type(self).__name__}: min_length is {self.min_length}, "
+                f"but the series has only {n} observations"
+            )
+
+    def cohesion_tables(self, size: int) -> tuple[Float[Array, " size+1"], Float[Array, " size+1"]]:
+        """log c by length for inner blocks and for the last, with -inf below `min_length`."""
+        length = jnp.arange(size + 1)
+        safe, allowed = as_float(jnp.maximum(length, 1)), length >= self.min_length
+        return (
+            jnp.where(allowed, self.log_cohesion(safe), -jnp.inf),
+            jnp.where(allowed, self.log_last_cohesion(safe), -jnp.inf),
+        )
+
+    def count_table(self, n: Length, size: int) -> Float[Array, " size"]:
+        """log V by number of changes, normalised, with -inf for the counts ruled out."""
+        return self._allowed_count_weights(n, size) - self._log_normaliser(n, size)
+
+    @jax.jit
+    def log_prob(self, partition: Bool[Array, " n"]) -> Float[Array, ""]:
+        """The log prior probability of a partition."""
+        partition = jnp.asarray(partition, bool)
+        n = len(partition)
+        inner, last = self.cohesion_tables(n)
+        length_so_far = jnp.arange(1, n + 1) - block_starts(partition)
+        closed = jnp.where(partition[1:], inner[length_so_far[:-1]], 0).sum()
+        return closed + last[length_so_far[-1]] + self.count_table(n, n)[partition[1:].sum()]
+
+    def num_changes_prob(self, n: int) -> Float[Array, " n"]:
+        """The prior law of the number of changes among n times: entry k is P(k changes)."""
+        self.check_length(n)
+        return _num_changes_prob(self, n)
+
+    def expected_changes(self, n: int) -> Float[Array, ""]:
+        """The prior mean of the number of changes among n times."""
+        return self.num_changes_prob(n) @ jnp.arange(n)
+
+    def sample(self, key: PRNGKey, n: int) -> Bool[Array, " n"]:
+        """Draw a partition of n times."""
+        self.check_length(n)
+        return _sample(self, key, n)
+
+    @property
+    def _is_conditioned(self) -> bool:
+        return self.min_length > 1 or self.max_changes is not None
+
+    def _allowed_count_weights(self, n: Length, size: int) -> Float[Array, " size"]:
+        changes = jnp.arange(size)
+        allowed = ((changes + 1) * self.min_length <= n) & (changes <= self.most_changes(size))
+        return jnp.where(allowed, self.log_count_weights(n, size), -jnp.inf)
+
+    def _log_normaliser(self, n: Length, size: int) -> Float[Array, ""]:
+        if self.normalised and not self._is_conditioned:
+            return as_float(0)
+        return self._log_total(n, size)
+
+    def _log_total(self, n: Length, size: int) -> Float[Array, ""]:
+        if self.tracks_count:
+            return log_sum_exp(self._log_count_masses(n, size))
+        inner, last = self.cohesion_tables(size)
+        total = _compositions.add_block(_compositions.any_number(inner), last, n)
+        return total + self.log_count_weights(n, 1)[0]
+
+    def _log_count_masses(self, n: Length, size: int) -> Float[Array, " size"]:
+        sums = self._log_cohesion_sums(n, size)
+        sums = jnp.pad(sums, (0, size - len(sums)), constant_values=-jnp.inf)
+        return sums + self._allowed_count_weights(n, size)
+
+    def _log_cohesion_sums(self, n: Length, size: int) -> Float[Array, " counts"]:
+        """log Σ ∏ c over the partitions with 0, 1, ... changes."""
+        return _compositions.add_block(self._inner_sums(size), self.cohesion_tables(size)[1], n)
+
+    def _inner_sums(self, size: int) -> Float[Array, "counts size+1"]:
+        """Entry (k, t) is log Σ ∏ c over the ways to fill t times with k inner blocks."""
+        return _compositions.by_number(self.cohesion_tables(size)[0], self.most_changes(size))
+
+    def _draw(self, key: PRNGKey, n: int) -> Bool[Array, " n"]:
+        inner, last = self.cohesion_tables(n)
+        if not self.tracks_count:
+            return _compositions.draw(key, _compositions.any_number(inner)[None], inner, last, 0)
+        count_key, length_key = jax.random.split(key)
+        changes = jax.random.categorical(count_key, self._log_count_masses(n, n))
+        return _compositions.draw(length_key, self._inner_sums(n), inner, last, changes)
+
+
+@jax.jit(static_argnums=1)
+def _num_changes_prob(prior: Prior, n: int) -> Float[Array, " n"]:
+    return jax.nn.softmax(prior._log_count_masses(n, n))
+
+
+@jax.jit(static_argnums=2)
+def _sample(prior: Prior, key: PRNGKey, n: int) -> Bool[Array, " n"]:
+    return prior._draw(key, n)

@@ -1,0 +1,95 @@
+"""Martínez and Mena's exchangeable random order of a Pitman-Yor partition."""
+
+import math
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxcp._hyperparameters import Hyperparameter, hyperparameter, require
+from jaxcp._numerics import as_float, log_rising, log_sum_exp
+from jaxcp.priors._base import Length, Prior
+from jaxcp.priors._calibration import solve
+
+
+class PitmanYor(Prior):
+    """The blocks of a Pitman-Yor partition, laid along time in a uniformly random order.
+
+    With discount σ and concentration θ, blocks of lengths n₁, ..., n_b have probability
+
+        n! ∏_{i<b} (θ + iσ) / (b! (θ + 1)_{n-1}) · ∏_j (1 - σ)_{n_j - 1} / n_j!,
+
+    where (x)_m is the rising factorial.
+    """
+
+    discount: Hyperparameter = hyperparameter()
+    concentration: Hyperparameter = hyperparameter()
+
+    normalised: ClassVar[bool] = True
+
+    def __check_init__(self) -> None:
+        require(self, "discount", "at least 0 and below 1", lambda s: (s >= 0) & (s < 1))
+        floor = -self.discount if isinstance(self.discount, float) else -1.0
+        require(self, "concentration", f"above -discount ({floor:g})", lambda t: t > floor)
+
+    @classmethod
+    def from_expected_changes(
+        cls, expected: float, n: int, discount: float = 0.0, **limits: Any
+    ) -> Self:
+        """Choose the concentration. A larger discount leaves the count less certain."""
+        return solve(lambda x: cls(discount, math.exp(x) - discount, **limits), expected, n)
+
+    def log_cohesion(self, length: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        sigma = self.discount
+        return -log_rising(length - sigma, 1 + sigma) - log_rising(1, -sigma)
+
+    def log_count_weights(self, n: Length, size: int) -> Float[Array, " size"]:
+        theta, i = self.concentration, jnp.arange(1, size)
+        no_change = log_rising(1, theta) - log_rising(n + 1, theta - 1)
+        ratios = jnp.log((theta + i * self.discount) / (i + 1))
+        return no_change + jnp.concatenate([jnp.zeros(1), jnp.cumsum(ratios)])
+
+    def expected_changes(self, n: int) -> Float[Array, ""]:
+        return super().expected_changes(n) if self._is_conditioned else _urn_mean(self, n)
+
+    def _urn(self, n: Length, size: int, most: int) -> tuple[Array, Array]:
+        """log Σ ∏ c for 0, ..., `most` blocks: over n times, and over every number of times.
+
+        Time t either joins one of b blocks, or completes a new one of the minimum length m:
+        t T(t, b) = (t - 1 - bσ) T(t - 1, b) + b m c(m) T(t - m, b - 1).
+        """
+        m, blocks = self.min_length, as_float(jnp.arange(most + 1))
+        opening = jnp.log(blocks[1:] * m) + self.log_cohesion(as_float(m))
+        nothing = as_float(jnp.full(most + 1, -jnp.inf))
+
+        def step(carry: tuple[Array, Array], t: Array) -> tuple[tuple[Array, Array], Array]:
+            recent, at_n = carry  # a ring of the last m columns
+            room = t - 1 - blocks * self.discount
+            joins = recent[(t - 1) % m] + jnp.log(jnp.where(room > 0, room, 1))
+            joins = jnp.where(room > 0, joins, -jnp.inf)
+            opens = nothing.at[1:].set(recent[t % m, :-1] + opening)
+            column = log_sum_exp(jnp.stack([joins, opens]), 0) - jnp.log(as_float(t))
+            return (recent.at[t % m].set(column), jnp.where(t == n, column, at_n)), column
+
+        first = nothing.at[0].set(0)
+        ring = jnp.tile(nothing, (m, 1)).at[0].set(first)
+        (_, at_n), columns = lax.scan(step, (ring, nothing), jnp.arange(1, size + 1))
+        return at_n, jnp.concatenate([first[None], columns]).T
+
+    def _log_cohesion_sums(self, n: Length, size: int) -> Float[Array, " counts"]:
+        return self._urn(n, size, self.most_changes(size) + 1)[0][1:]
+
+    def _inner_sums(self, size: int) -> Float[Array, "counts size+1"]:
+        return self._urn(size, size, self.most_changes(size))[1]
+
+
+@jax.jit
+def _urn_mean(prior: PitmanYor, n: Length) -> Float[Array, ""]:
+    sigma, theta = prior.discount, prior.concentration
+
+    def seat(t: Array, changes: Array) -> Array:
+        return changes + (theta + sigma + sigma * changes) / (theta + t)
+
+    return lax.fori_loop(1, n, seat, as_float(0))

@@ -1,0 +1,81 @@
+"""Priors that are flat over partitions, over the count, or given the count."""
+
+import math
+from typing import Any, ClassVar, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxcp._hyperparameters import require_integer
+from jaxcp._numerics import as_float, log_binomial
+from jaxcp.priors._base import Length
+from jaxcp.priors._calibration import solve_cap
+from jaxcp.priors._count_prior import CountPrior
+
+
+class _Flat(CountPrior):
+    normalised: ClassVar[bool] = True
+
+    @classmethod
+    def from_expected_changes(cls, expected: float, n: int, min_length: int = 1) -> Self:
+        """Choose the `max_changes` whose mean is nearest, since there is nothing else to set."""
+        return solve_cap(lambda cap: cls(min_length=min_length, max_changes=cap), expected, n)
+
+
+def _log_even_share(n: Length, size: int) -> Float[Array, " size"]:
+    """One unit of mass for each count, split evenly among its partitions."""
+    return -log_binomial(n - 1, jnp.minimum(jnp.arange(size), n - 1))
+
+
+class Uniform(_Flat):
+    """Every partition is equally likely, so about half of all times are changes."""
+
+    markov: ClassVar[bool] = True
+
+    def log_count_weights(self, n: Length, size: int) -> Float[Array, " size"]:
+        return jnp.full(size, as_float(1 - n) * math.log(2))
+
+
+class UniformCount(_Flat):
+    """Every count up to `max_changes` is equally likely, and so are the positions given it."""
+
+    def log_count_weights(self, n: Length, size: int) -> Float[Array, " size"]:
+        return _log_even_share(n, size) - jnp.log(as_float(n))
+
+
+class FixedCount(CountPrior):
+    """Exactly `num_changes` changes, with all positions equally likely."""
+
+    num_changes: int = eqx.field(static=True)
+
+    normalised: ClassVar[bool] = True
+
+    def __check_init__(self) -> None:
+        require_integer(self, "num_changes", 0)
+        if self.max_changes is not None and self.max_changes < self.num_changes:
+            raise ValueError(f"FixedCount: num_changes exceeds max_changes ({self.max_changes})")
+
+    @classmethod
+    def from_expected_changes(cls, expected: float, n: int, **limits: Any) -> Self:
+        """Fix the count at `expected`, which must be a whole number."""
+        if expected != int(expected):
+            raise ValueError(f"FixedCount needs a whole number of changes, got {expected}")
+        prior = cls(int(expected), **limits)
+        prior.check_length(n)
+        return prior
+
+    @property
+    def count_limit(self) -> int:
+        return self.num_changes
+
+    def check_length(self, n: int) -> None:
+        needed = (self.num_changes + 1) * self.min_length
+        if n < needed:
+            raise ValueError(
+                f"FixedCount: {self.num_changes} changes with min_length {self.min_length} need "
+                f"{needed} observations, but the series has only {n}"
+            )
+
+    def log_count_weights(self, n: Length, size: int) -> Float[Array, " size"]:
+        return jnp.where(jnp.arange(size) == self.num_changes, _log_even_share(n, size), -jnp.inf)

@@ -1,0 +1,71 @@
+"""Independent changes, with a known or an unknown probability."""
+
+import math
+from typing import Any, ClassVar, Self
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxcp._hyperparameters import Hyperparameter, hyperparameter, require, require_positive
+from jaxcp._numerics import as_float, log_rising
+from jaxcp.priors._base import Length
+from jaxcp.priors._calibration import check_expected, solve
+from jaxcp.priors._count_prior import CountPrior
+
+
+class Yao(CountPrior):
+    """Each time after the first opens a block with probability p, independently.
+
+    >>> from jaxcp import priors
+    >>> priors.Yao.from_expected_changes(2, n=101)
+    Yao(p=0.02)
+    """
+
+    p: Hyperparameter = hyperparameter()
+
+    markov: ClassVar[bool] = True
+    normalised: ClassVar[bool] = True
+
+    def __check_init__(self) -> None:
+        require(self, "p", "strictly between 0 and 1", lambda p: (p > 0) & (p < 1))
+
+    @classmethod
+    def from_expected_changes(cls, expected: float, n: int, **limits: Any) -> Self:
+        """Choose p. `limits` are `min_length` and `max_changes`."""
+        if limits:
+            return solve(lambda logit: cls(1 / (1 + math.exp(-logit)), **limits), expected, n)
+        check_expected(expected, n)
+        return cls(expected / (n - 1))
+
+    def log_cohesion(self, length: Float[Array, "..."]) -> Float[Array, ""]:
+        return as_float(jnp.log(self.p) - jnp.log1p(-self.p))
+
+    def log_count_weights(self, n: Length, size: int) -> Float[Array, " size"]:
+        return jnp.full(size, as_float((n - 1) * jnp.log1p(-self.p)))
+
+
+class BetaYao(CountPrior):
+    """Yao's prior with p ~ Beta(a, b) integrated out. The count is beta-binomial."""
+
+    a: Hyperparameter = hyperparameter()
+    b: Hyperparameter = hyperparameter()
+
+    normalised: ClassVar[bool] = True
+
+    def __check_init__(self) -> None:
+        require_positive(self, "a b")
+
+    @classmethod
+    def from_expected_changes(cls, expected: float, n: int, a: float = 1.0, **limits: Any) -> Self:
+        """Choose b. A smaller `a` leaves the count less certain."""
+        if limits:
+            return solve(lambda x: cls(a, math.exp(-x), **limits), expected, n)
+        check_expected(expected, n)
+        return cls(a, a * (n - 1 - expected) / expected)
+
+    def log_count_weights(self, n: Length, size: int) -> Float[Array, " size"]:
+        # B(a + k, b + n - 1 - k) / B(a, b), arranged so that no large terms cancel at small k.
+        changes = jnp.minimum(jnp.arange(size), n - 1)
+        no_change = log_rising(self.b, self.a) - log_rising(self.b + (n - 1), self.a)
+        stays = self.b + (n - 1 - changes)
+        return no_change + log_rising(self.a, changes) - log_rising(stays, changes)
