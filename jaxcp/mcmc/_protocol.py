@@ -1,0 +1,105 @@
+"""The extension point for Markov chains: how a model supplies its own sampler."""
+
+import abc
+from typing import Any, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from chex import PRNGKey
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from jaxcp._numerics import as_float
+from jaxcp.priors import Prior
+
+# Any pytrees of arrays with fixed shapes and types.
+State: TypeAlias = Any
+Info: TypeAlias = Any
+
+
+class Sampler(eqx.Module):
+    """A Markov chain for one model on one series. `run` and `jaxcp.fit` drive it.
+
+    A subclass holds the model, the series and any tables as fields, and defines `init`, `step`
+    and `partitions`. The other methods add what there is to report. Every method is pure, handles
+    one chain, and follows the ambient precision.
+    """
+
+    @abc.abstractmethod
+    def init(self, key: PRNGKey, spread: Float[ArrayLike, ""] = 0.0) -> State:
+        """A state to start from, with the same shapes and types as `step` returns.
+
+        `spread` may be traced. It runs from 0 for the first chain to 1 for the last, and asks for
+        starts that range from few changes to many. `dispersed_partition` makes such a partition.
+        """
+
+    @abc.abstractmethod
+    def step(self, key: PRNGKey, state: State) -> tuple[State, Info]:
+        """One iteration. `Info` is a pytree of numbers, such as acceptances, which runs average."""
+
+    @abc.abstractmethod
+    def partitions(self, state: State) -> dict[str, Bool[Array, " n"]]:
+        """The partitions, by the parameter that each governs. A lone one is named "all"."""
+
+    def estimates(self, state: State) -> dict[str, Float[Array, " n"]]:
+        """Each parameter at each time, as a draw or a conditional mean. Runs average these."""
+        return {}
+
+    def paths(self, key: PRNGKey, state: State) -> dict[str, Float[Array, " n"]]:
+        """A draw of each parameter at each time, for intervals. Only kept draws pay for it.
+
+        Override this if `estimates` gives conditional means, which vary less than draws do.
+        """
+        return self.estimates(state)
+
+    def scalars(self, state: State) -> dict[str, Float[Array, ""]]:
+        """A draw of each scalar hyperparameter. Runs keep the whole trace of these."""
+        return {}
+
+    def adapt(self, state: State, info: Info, iteration: Int[Array, ""]) -> State:
+        """Tune whatever the state holds for the purpose. It follows each warm-up step."""
+        return state
+
+
+class SampledModel(eqx.Module):
+    """A model that brings its own `Sampler`, so that `run` and `jaxcp.fit` accept it."""
+
+    @abc.abstractmethod
+    def sampler(self, y: Float[Array, "n ..."]) -> Sampler:
+        """The chain for this series, in which NaN is unobserved. Model and y may be traced."""
+
+    def check_data(self, y: Float[np.ndarray, "n ..."]) -> None:
+        """Raise `ValueError` if the model cannot have produced y. `fit` calls this."""
+
+    def notes(self, y: Float[np.ndarray, "n ..."]) -> list[str]:
+        """Sentences that `fit` passes on to the user about this model on this series."""
+        return []
+
+
+def dispersed_partition(
+    key: PRNGKey, prior: Prior, n: int, spread: Float[ArrayLike, ""]
+) -> Bool[Array, " n"]:
+    """A partition that the prior allows: the fewest changes at `spread` 0, about 2√n at 1."""
+    allowed = jnp.isfinite(prior.log_count_weights(n, n)[: prior.most_changes(n) + 1])
+    return scattered_partition(key, allowed, prior.min_length, n, spread)
+
+
+def scattered_partition(
+    key: PRNGKey,
+    allowed: Bool[Array, " counts"],
+    min_length: int,
+    n: int,
+    spread: Float[ArrayLike, ""],
+) -> Bool[Array, " n"]:
+    """`dispersed_partition`, given which numbers of changes are allowed."""
+    wanted = as_float(spread) * min(2 * n**0.5, n / 2)
+    distance = jnp.abs(jnp.arange(len(allowed)) - wanted)
+    count = jnp.argmin(jnp.where(allowed, distance, jnp.inf))
+    # Blocks of one length, moved along together by a random part of the room left over.
+    length = n // (count + 1)
+    room = n - count * length - min_length
+    lowest = min_length - length
+    shift = lowest + (jax.random.uniform(key) * (room - lowest + 1)).astype(int)
+    t = jnp.arange(n) - jnp.minimum(shift, room)
+    return (t > 0) & (t % length == 0) & (t // length <= count)
