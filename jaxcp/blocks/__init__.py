@@ -2,20 +2,26 @@
 
 from jaxcp.blocks._base import Block
 from jaxcp.blocks._binomial import Bernoulli, Binomial
+from jaxcp.blocks._columns import Columns
 from jaxcp.blocks._gamma import Exponential, Gamma
 from jaxcp.blocks._normal import Normal
 from jaxcp.blocks._normal_mean import NormalMean
 from jaxcp.blocks._normal_variance import NormalVariance
+from jaxcp.blocks._ornstein_uhlenbeck import OrnsteinUhlenbeck
 from jaxcp.blocks._poisson import Poisson
+from jaxcp.blocks._regression import Regression
 
 __all__ = [
     "Bernoulli",
     "Binomial",
     "Block",
+    "Columns",
     "Exponential",
     "Gamma",
     "Normal",
     "NormalMean",
     "NormalVariance",
+    "OrnsteinUhlenbeck",
     "Poisson",
+    "Regression",
 ]

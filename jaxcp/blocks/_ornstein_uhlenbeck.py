@@ -1,0 +1,132 @@
+"""Normal observations that are serially correlated within a block."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from chex import PRNGKey
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxcp._hyperparameters import Hyperparameter, hyperparameter, require, require_length
+from jaxcp._numerics import as_float, log, tree_index
+from jaxcp.blocks._base import Parameters, Time, empty_stats
+from jaxcp.blocks._moments import Moments, sample_variance, variance_estimate
+from jaxcp.blocks._student import StudentBlock
+from jaxcp.blocks._times import require_increasing, time_at, times_field
+from jaxcp.partition import block_starts
+
+
+class _Stats(NamedTuple):
+    """A step from x to y with correlation r measures the mean as x + (y - x) / (1 - r), with
+    weight (1 - r) / (1 + r). The first value measures it with weight 1.
+    """
+
+    size: Float[Array, ""]
+    steps: Moments
+    log_det: Float[Array, ""]
+    first: Float[Array, ""]
+    first_time: Float[Array, ""]
+    last: Float[Array, ""]
+    last_time: Float[Array, ""]
+
+
+class OrnsteinUhlenbeck(StudentBlock):
+    """`Normal`, with correlation phi^|s - t| between the values at times s and t of one block.
+
+    Each block starts afresh from its stationary law, whose variance is the block's `variance`.
+    A gap of missing values weakens the correlation across it. `times` gives one increasing
+    number per observation, where they are not evenly spaced.
+
+    >>> from jaxcp import blocks
+    >>> blocks.OrnsteinUhlenbeck(0, 0.1, 2, 1, phi=0.8, times=[0, 1, 4.5]).phi
+    0.8
+    """
+
+    phi: Hyperparameter = hyperparameter()
+    times: Float[Array, " n"] | None = times_field()
+
+    def __check_init__(self) -> None:
+        require(self, "phi", "at least 0 and below 1", lambda phi: (phi >= 0) & (phi < 1))
+        require_increasing(self)
+
+    def _forgotten(self, elapsed: Array) -> Array:
+        """1 - phi^elapsed."""
+        phi = as_float(self.phi)
+        exponent = jnp.where(phi > 0, elapsed * jnp.log(jnp.where(phi > 0, phi, 1)), -jnp.inf)
+        # In float64 the cancellation is harmless, and exp is much the cheaper.
+        return 1 - jnp.exp(exponent) if phi.dtype == jnp.float64 else -jnp.expm1(exponent)
+
+    def empty(self) -> _Stats:
+        zero = as_float(0)
+        return _Stats(zero, Moments.of(0, weight=0), zero, zero, zero, zero, zero)
+
+    def single(self, y: Float[Array, ""], t: Time) -> _Stats:
+        value, time = as_float(y - self.loc), time_at(self.times, t)
+        return _Stats(as_float(1), Moments.of(0, weight=0), as_float(0), value, time, value, time)
+
+    def merge(self, left: _Stats, right: _Stats) -> _Stats:
+        has_left, has_right = left.size > 0, right.size > 0
+        elapsed = right.first_time - left.last_time
+        # Engines merge a stretch with itself where they later mask the result.
+        is_linked = has_left & has_right & (elapsed > 0)
+        lost = self._forgotten(jnp.where(is_linked, elapsed, 1))
+        innovation = lost * (2 - lost)
+        inverse = jnp.where(is_linked, 1 / innovation, 0)
+        measured = left.last + (right.first - left.last) * (2 - lost) * inverse
+        link = Moments.of(measured, weight=lost * lost * inverse)
+        return _Stats(
+            left.size + right.size,
+            left.steps.merge(link).merge(right.steps),
+            left.log_det + right.log_det + jnp.where(is_linked, log(innovation), 0),
+            jnp.where(has_left, left.first, right.first),
+            jnp.where(has_left, left.first_time, right.first_time),
+            jnp.where(has_right, right.last, left.last),
+            jnp.where(has_right, right.last_time, left.last_time),
+        )
+
+    def _mean_posterior(self, stats: _Stats) -> Moments:
+        start = Moments.of(stats.first, weight=jnp.minimum(stats.size, 1))
+        return Moments.of(0, weight=self.kappa).merge(start).merge(stats.steps)
+
+    def _gaussian(self, stats: _Stats) -> tuple[Array, Array, Array]:
+        precision, _, squares = self._mean_posterior(stats)
+        return stats.size, squares, stats.log_det + log(precision / self.kappa)
+
+    def estimates(self, stats: _Stats) -> Parameters:
+        return {
+            "mean": self.loc + self._mean_posterior(stats).mean,
+            "variance": variance_estimate(*self._variance_posterior(stats)),
+        }
+
+    def sample_parameters(self, key: PRNGKey, stats: _Stats) -> Parameters:
+        mean_key, variance_key = jax.random.split(key)
+        variance = sample_variance(variance_key, *self._variance_posterior(stats))
+        precision, mean, _ = self._mean_posterior(stats)
+        noise = jnp.sqrt(variance / precision) * jax.random.normal(mean_key)
+        return {"mean": self.loc + mean + noise, "variance": variance}
+
+    def sample_observation(self, key: PRNGKey, parameters: Parameters, t: Time) -> Array:
+        """A draw from the stationary law. `simulate` adds the correlation."""
+        return parameters["mean"] + jnp.sqrt(parameters["variance"]) * jax.random.normal(key)
+
+    def simulate(self, key: PRNGKey, partition: Bool[Array, " n"]) -> Float[Array, " n"]:
+        n = len(partition)
+        parameter_key, noise_key = jax.random.split(key)
+        draw = jax.vmap(self.sample_parameters, (0, None))
+        drawn = draw(jax.random.split(parameter_key, n), empty_stats(self))
+        parameters = tree_index(drawn, block_starts(partition))
+        elapsed = jnp.diff(time_at(self.times, jnp.arange(n)), prepend=-1)
+        lost = jnp.where(jnp.asarray(partition).at[0].set(True), 1, self._forgotten(elapsed))
+        shocks = jnp.sqrt(lost * (2 - lost)) * jax.random.normal(noise_key, (n,))
+
+        def step(value: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+            value = inputs[0] * value + inputs[1]
+            return value, value
+
+        path = lax.scan(step, as_float(0), (1 - lost, shocks))[1]
+        return parameters["mean"] + jnp.sqrt(parameters["variance"]) * path
+
+    def check_data(self, y: Float[np.ndarray, " n"]) -> None:
+        require_length(self, "times", len(y))

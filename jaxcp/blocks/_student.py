@@ -1,0 +1,58 @@
+"""What the Gaussian blocks with a conjugate variance and dependent observations share."""
+
+import abc
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxcp._hyperparameters import Hyperparameter, hyperparameter, require, require_positive
+from jaxcp._numerics import LOG_2PI, as_float, log, log_gamma_integral, lookup, stirling_remainder
+from jaxcp.blocks._base import Block, Stats
+from jaxcp.blocks._moments import variance_notes
+
+
+class StudentBlock(Block):
+    """y ~ N(m, variance · C) with variance ~ InvGamma(shape, scale), so y is multivariate t."""
+
+    loc: Hyperparameter = hyperparameter()
+    kappa: Hyperparameter = hyperparameter()
+    shape: Hyperparameter = hyperparameter()
+    scale: Hyperparameter = hyperparameter()
+
+    def __check_init__(self) -> None:
+        require(self, "loc")
+        require_positive(self, "kappa shape scale")
+
+    @abc.abstractmethod
+    def _gaussian(self, stats: Stats) -> tuple[Array, Array, Array]:
+        """The number of observations, (y - m)ᵀ C⁻¹ (y - m), and log det C."""
+
+    def _variance_posterior(self, stats: Stats) -> tuple[Array, Array]:
+        count, squares, _ = self._gaussian(stats)
+        return self.shape + 0.5 * count, self.scale + 0.5 * squares
+
+    def _count_term(self, count: Array) -> Array:
+        shape = self.shape + 0.5 * count
+        prior = log_gamma_integral(self.shape, self.scale)
+        return stirling_remainder(shape) - shape - prior - 0.5 * LOG_2PI * count
+
+    def _log_marginal_from(self, table: Array | None, stats: Stats) -> Array:
+        count, squares, log_det = self._gaussian(stats)
+        shape = self.shape + 0.5 * count
+        constant = self._count_term(count) if table is None else lookup(table, count)
+        return constant - 0.5 * log_det - shape * log((self.scale + 0.5 * squares) / shape)
+
+    def log_marginal(self, stats: Stats) -> Float[Array, ""]:
+        return self._log_marginal_from(None, stats)
+
+    def tabulated(self, max_count: int) -> Callable[[Stats], Float[Array, ""]]:
+        if type(self).log_marginal is not StudentBlock.log_marginal:
+            return super().tabulated(max_count)
+        table = self._count_term(as_float(jnp.arange(max_count + 1)))
+        return jax.tree_util.Partial(StudentBlock._log_marginal_from, self, table)
+
+    def notes(self, y: Float[np.ndarray, " n"]) -> list[str]:
+        return variance_notes(self.shape, y)

@@ -1,0 +1,47 @@
+"""Observation times that need not be evenly spaced."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxcp._hyperparameters import require, value_at
+from jaxcp._numerics import as_float
+from jaxcp.blocks._base import Time
+
+
+def _elapsed(times: Any) -> Any:
+    # Only differences matter, and float32 cannot hold them beside a distant origin.
+    if times is None:
+        return None
+    if not isinstance(times, jax.Array):
+        if np.asarray(times).dtype.kind not in "fiu":
+            raise TypeError("times must be numbers, such as days since the first observation")
+        times = np.asarray(times, dtype=float)
+    if times.ndim != 1 or len(times) == 0:
+        raise ValueError(f"times must hold one number per observation, got shape {times.shape}")
+    return times - times[0]
+
+
+def times_field() -> Any:
+    """A module field for optional observation times."""
+    return eqx.field(converter=_elapsed, default=None, kw_only=True)
+
+
+def require_increasing(owner: Any) -> None:
+    """Raise unless `owner.times` is absent or strictly increasing."""
+    if owner.times is not None:
+        is_later = lambda times: np.diff(times, prepend=-np.inf) > 0  # noqa: E731
+        require(owner, "times", "finite and strictly increasing", is_later, per_time=True)
+
+
+def time_at(times: Float[Array, " n"] | None, t: Time) -> Float[Array, ""]:
+    """The time of index t. Past the last of `times`, it goes on at their mean spacing."""
+    if times is None:
+        return as_float(t)
+    last = len(times) - 1
+    spacing = as_float(times[-1]) / last if last else 1
+    return value_at(times, t) + jnp.maximum(t - last, 0) * spacing
