@@ -9,9 +9,11 @@ from . import online as online
 from . import partition as partition
 from . import priors as priors
 from . import study as study
+from ._fit import InferenceWarning as InferenceWarning
 from ._fit import fit as fit
 from ._model import ProductPartition as ProductPartition
 from ._multipartition import Multipartition as Multipartition
+from ._posterior import Change as Change
 from ._posterior import PartitionPosterior as PartitionPosterior
 from ._posterior import Posterior as Posterior
 

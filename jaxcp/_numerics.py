@@ -1,6 +1,8 @@
 """Special functions that vectorise on a CPU and keep their accuracy in float32."""
 
 import math
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -59,41 +61,67 @@ def log(x: ArrayLike) -> Float[Array, "..."]:
     return _log64(x) if x.dtype == jnp.float64 else jnp.log(x)
 
 
-def stirling_remainder(x: ArrayLike) -> Float[Array, "..."]:
-    """log Γ(x) - x log x + x, which stays small where log Γ(x) is large."""
-    x = as_float(x)
-    is_small = x < 8
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _remainder(x: Array, log: Callable[[Array], Array]) -> Array:
     # Step up by 8 with Γ(x + 1) = x Γ(x), to where the asymptotic series has converged.
-    small = jnp.where(is_small, x, 1)
-    z = jnp.where(is_small, x + 8, x)
-    inverse = 1 / z
-    ends = small * (small + 7)
-    rising = ends * (ends + 6) * (ends + 10) * (ends + 12)
-    stepped = (small + 8) ** 8 / rising
+    is_small = x < 8
+    inverse = 1 / jnp.where(is_small, x + 8, x)
+    ends = x * (x + 7)
+    stepped = (x + 8) ** 8 / (ends * (ends + 6) * (ends + 10) * (ends + 12))
     leading = 0.5 * log(jnp.where(is_small, stepped * stepped, 1) * inverse)
-    step_back = jnp.where(is_small, small * log(1 + 8 / small) - 8, 0)
+    step_back = jnp.where(is_small, x * log(1 + 8 / x) - 8, 0)
     return leading + step_back + 0.5 * LOG_2PI + inverse * _polynomial(_STIRLING, inverse**2)
 
 
-def log_gamma_integral(shape: ArrayLike, rate: ArrayLike) -> Float[Array, "..."]:
+@_remainder.defjvp
+def _remainder_jvp(log: Callable[[Array], Array], primals: tuple, tangents: tuple) -> tuple:
+    # ψ(x) - log x, by the same step and the derivative of the same series.
+    (x,), (tangent,) = primals, tangents
+    small = jnp.minimum(x, 8)
+    inverse = 1 / jnp.where(x < 8, x + 8, x)
+    series = tuple((2 * k + 1) * c for k, c in enumerate(_STIRLING))
+    ends = small * (small + 7)
+    steps = (2 * small + 7) * sum(1 / (ends + offset) for offset in (0, 6, 10, 12))
+    slope = -0.5 * inverse - inverse**2 * _polynomial(series, inverse**2)
+    return _remainder(x, log), tangent * (slope + jnp.where(x < 8, log(1 + 8 / small) - steps, 0))
+
+
+def _log_for(x: Array, tabulating: bool) -> Callable[[Array], Array]:
+    return jnp.log if tabulating or x.dtype != jnp.float64 else _log64
+
+
+def stirling_remainder(x: ArrayLike, *, tabulating: bool = False) -> Float[Array, "..."]:
+    """log Γ(x) - x log x + x, which stays small where log Γ(x) is large.
+
+    `tabulating` marks a call outside any hot loop, where compile time matters more than speed.
+    """
+    x = as_float(x)
+    return _remainder(x, _log_for(x, tabulating))
+
+
+def log_gamma_integral(
+    shape: ArrayLike, rate: ArrayLike, *, tabulating: bool = False
+) -> Float[Array, "..."]:
     """log ∫ x^(shape - 1) exp(-rate x) dx = log Γ(shape) - shape log(rate)."""
     shape = as_float(shape)
-    return stirling_remainder(shape) + shape * (log(shape / rate) - 1)
+    log_mean = _log_for(shape, tabulating)(shape / rate)
+    return stirling_remainder(shape, tabulating=tabulating) + shape * (log_mean - 1)
 
 
-def log_beta(a: ArrayLike, b: ArrayLike) -> Float[Array, "..."]:
+def log_beta(a: ArrayLike, b: ArrayLike, *, tabulating: bool = False) -> Float[Array, "..."]:
     """log B(a, b)."""
     a, b = as_float(a), as_float(b)
-    total = a + b
-    remainders = stirling_remainder(a) + stirling_remainder(b) - stirling_remainder(total)
-    return remainders + a * log(a / total) + b * log(b / total)
+    remainder, log = partial(stirling_remainder, tabulating=tabulating), _log_for(a, tabulating)
+    remainders = remainder(a) + remainder(b) - remainder(a + b)
+    return remainders + a * log(a / (a + b)) + b * log(b / (a + b))
 
 
+@jax.jit
 def log_rising(x: ArrayLike, steps: ArrayLike) -> Float[Array, "..."]:
-    """log Γ(x + steps) - log Γ(x), without the cancellation."""
-    x, steps = as_float(x), as_float(steps)
-    remainders = stirling_remainder(x + steps) - stirling_remainder(x)
-    return remainders + steps * (log(x + steps) - 1) + x * jnp.log1p(steps / x)
+    """log Γ(x + steps) - log Γ(x), without the cancellation. It is meant for tables."""
+    x, steps = jnp.broadcast_arrays(as_float(x), as_float(steps))
+    before, after = stirling_remainder(jnp.stack([x, x + steps]), tabulating=True)
+    return after - before + steps * (jnp.log(x + steps) - 1) + x * jnp.log1p(steps / x)
 
 
 def log_binomial(n: ArrayLike, k: ArrayLike) -> Float[Array, "..."]:

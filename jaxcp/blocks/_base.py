@@ -13,7 +13,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxcp._numerics import as_float, tree_index, tree_where
-from jaxcp.partition import block_ends, block_starts
+from jaxcp.blocks._ranges import Ranges, pack
+from jaxcp.partition import block_ends, block_labels, block_starts
 
 # Any pytree of float arrays with fixed shapes.
 Stats: TypeAlias = Any
@@ -32,6 +33,13 @@ class Block(eqx.Module):
 
     drifting: ClassVar[tuple[str, ...]] = ()
     """The names in `at_time` whose values move within a block."""
+    multivariate: ClassVar[bool] = False
+    """Whether an observation is a row of several columns."""
+
+    @property
+    def level(self) -> str | None:
+        """The estimate that is on the data's own scale, and so is plotted over them."""
+        return "mean"
 
     @abc.abstractmethod
     def empty(self) -> Stats:
@@ -98,6 +106,26 @@ class Block(eqx.Module):
 
         _, running = lax.scan(extend, empty_stats(self), (self.statistics(y), partition))
         return tree_index(running, block_ends(partition) - 1)
+
+    def sample_paths(
+        self,
+        key: PRNGKey,
+        y: Float[ArrayLike, "n ..."],
+        partition: Bool[Array, " n"],
+        max_blocks: int | None = None,
+    ) -> dict[str, Float[Array, " n"]]:
+        """A posterior draw of `at_time` at every time, given the partition.
+
+        `max_blocks` saves work where the partition is known to have no more blocks than that.
+        """
+        n = len(partition)
+        blocks = n if max_blocks is None else min(max_blocks, n)
+        ends = jnp.flatnonzero(jnp.append(partition[1:], True), size=blocks, fill_value=n - 1)
+        starts = jnp.minimum(jnp.append(0, ends[:-1] + 1), ends)
+        ranges = Ranges.of(self, jax.vmap(pack, out_axes=1)(self.statistics(y)))
+        stats = jax.vmap(ranges.between)(starts, ends)
+        drawn = jax.vmap(self.sample_parameters)(jax.random.split(key, blocks), stats)
+        return jax.vmap(self.at_time)(tree_index(drawn, block_labels(partition)), jnp.arange(n))
 
     def simulate(self, key: PRNGKey, partition: Bool[Array, " n"]) -> Float[Array, "n ..."]:
         """Draw each block's parameters from their prior, then a series."""

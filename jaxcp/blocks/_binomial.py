@@ -39,7 +39,8 @@ class _BetaProbability(Block):
         return self.a + stats.successes, self.b + stats.failures
 
     def log_marginal(self, stats: _Stats) -> Float[Array, ""]:
-        return log_beta(*self._posterior(stats)) - log_beta(self.a, self.b) + stats.log_base
+        prior = log_beta(self.a, self.b, tabulating=True)
+        return log_beta(*self._posterior(stats)) - prior + stats.log_base
 
     def estimates(self, stats: _Stats) -> Parameters:
         a, b = self._posterior(stats)
@@ -51,6 +52,10 @@ class _BetaProbability(Block):
 
 class Bernoulli(_BetaProbability):
     """y ~ Bernoulli(probability), probability ~ Beta(a, b)."""
+
+    @property
+    def level(self) -> str | None:
+        return "probability"
 
     def single(self, y: Float[Array, ""], t: Time) -> _Stats:
         return _Stats(y, 1 - y, as_float(0))

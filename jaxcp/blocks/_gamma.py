@@ -20,7 +20,9 @@ class Gamma(GammaRate):
         require_positive(self, "concentration")
 
     def single(self, y: Float[Array, ""], t: Time) -> RateStats:
-        log_base = (self.concentration - 1) * log(y) - log_gamma_integral(self.concentration, 1)
+        log_base = (self.concentration - 1) * log(y) - log_gamma_integral(
+            self.concentration, 1, tabulating=True
+        )
         return RateStats(as_float(self.concentration), y, log_base)
 
     def sample_observation(self, key: PRNGKey, parameters: Parameters, t: Time) -> Array:

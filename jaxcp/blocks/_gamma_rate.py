@@ -33,7 +33,7 @@ class GammaRate(Block):
         return self.shape + stats.events, self.rate + stats.exposure
 
     def log_marginal(self, stats: RateStats) -> Float[Array, ""]:
-        prior = log_gamma_integral(self.shape, self.rate)
+        prior = log_gamma_integral(self.shape, self.rate, tabulating=True)
         return log_gamma_integral(*self._posterior(stats)) - prior + stats.log_base
 
     def estimates(self, stats: RateStats) -> Parameters:

@@ -43,10 +43,10 @@ class Normal(Block):
     def _count_term(self, count: Array) -> Array:
         shape = self.shape + 0.5 * count
         return (
-            stirling_remainder(shape)
+            stirling_remainder(shape, tabulating=True)
             - shape
-            - log_gamma_integral(self.shape, self.scale)
-            - 0.5 * (log(1 + count / self.kappa) + count * LOG_2PI)
+            - log_gamma_integral(self.shape, self.scale, tabulating=True)
+            - 0.5 * (jnp.log1p(count / self.kappa) + count * LOG_2PI)
         )
 
     def _data_term(self, stats: Moments) -> Array:

@@ -50,7 +50,7 @@ class NormalVariance(Block):
         return self.shape + 0.5 * stats.size, self.scale + 0.5 * stats.squares
 
     def log_marginal(self, stats: _Stats) -> Float[Array, ""]:
-        prior = log_gamma_integral(self.shape, self.scale)
+        prior = log_gamma_integral(self.shape, self.scale, tabulating=True)
         return log_gamma_integral(*self._posterior(stats)) - prior - 0.5 * LOG_2PI * stats.size
 
     def estimates(self, stats: _Stats) -> Parameters:

@@ -28,6 +28,10 @@ class Poisson(GammaRate):
     def __check_init__(self) -> None:
         require_positive(self, "exposure", per_time=True)
 
+    @property
+    def level(self) -> str | None:
+        return "rate" if np.all(np.asarray(self.exposure) == 1) else None
+
     def single(self, y: Float[Array, ""], t: Time) -> RateStats:
         exposure = value_at(self.exposure, t)
         return RateStats(y, exposure, y * log(exposure) - log_gamma_integral(y + 1, 1))

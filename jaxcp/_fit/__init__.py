@@ -1,0 +1,74 @@
+"""The front door."""
+
+from typing import Any
+
+import jax
+import numpy as np
+from chex import PRNGKey
+
+from jaxcp._fit._automatic import fit_automatic
+from jaxcp._fit._routes import fit_model
+from jaxcp._fit._settings import InferenceWarning, Settings
+from jaxcp._posterior import Posterior
+from jaxcp._posterior._series import as_series
+
+__all__ = ["InferenceWarning", "fit"]
+
+
+def fit(
+    y: Any,
+    model: Any = None,
+    *,
+    index: Any = None,
+    expected_changes: float | None = None,
+    method: str = "auto",
+    key: PRNGKey | int = 0,
+    num_warmup: int | None = None,
+    num_samples: int | None = None,
+    num_chains: int = 4,
+    keep_draws: bool = False,
+    progress: bool | None = None,
+) -> Posterior:
+    """Find the posterior over the change points of a series, in float64.
+
+    Args:
+        y: A list, an array, or a pandas or Polars series or table. NaN is unobserved.
+        model: A `ProductPartition`, a `Multipartition` or a preset from `jaxcp.models`. By
+            default one is chosen and scaled to the data.
+        index: A label for each time. A pandas index, or a table's column of dates, is the default.
+        expected_changes: For the automatic model, the number of changes expected beforehand.
+            A larger one misses fewer changes and raises more false alarms.
+        method: "exact", "pruned" or "mcmc". "auto" is exact where that is possible and quick.
+        key: A JAX key or a seed. An exact posterior uses it only for intervals and bands.
+        num_warmup: MCMC iterations to discard, per chain.
+        num_samples: MCMC iterations to use, per chain; or independent draws, if exact.
+        num_chains: MCMC chains.
+        keep_draws: Keep every MCMC draw, rather than a bounded number.
+        progress: Show a progress bar for MCMC. By default it shows on a terminal.
+
+    >>> import jaxcp
+    >>> model = jaxcp.models.loschi_cruz(m=0, v=2, a=0.1, d=2.1)
+    >>> post = jaxcp.fit(jaxcp.datasets.load("real_interest_rate"), model)
+    >>> post.changepoints.tolist()
+    [47, 79]
+    """
+    series = as_series(y, index)
+    if expected_changes is not None and model is not None:
+        raise ValueError(
+            "expected_changes sets the automatic model's prior. For your own model, use a "
+            "prior's from_expected_changes"
+        )
+    with jax.enable_x64(True):
+        settings = Settings(
+            jax.random.key(key) if isinstance(key, int | np.integer) else key,
+            method,
+            expected_changes,
+            num_warmup,
+            num_samples,
+            num_chains,
+            keep_draws,
+            progress,
+        )
+        return (
+            fit_automatic(series, settings) if model is None else fit_model(series, model, settings)
+        )

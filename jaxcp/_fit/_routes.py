@@ -1,0 +1,51 @@
+"""Choose the engine for a model. Each route is imported only when it is taken."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+
+from jaxcp._fit._settings import Settings
+from jaxcp._hyperparameters import is_distribution
+from jaxcp._model import ProductPartition
+from jaxcp._posterior import Posterior
+from jaxcp._posterior._series import Series
+from jaxcp.blocks import Block
+from jaxcp.priors import Prior
+
+
+def _check(series: Series, model: ProductPartition) -> None:
+    model.prior.check_length(len(series))
+    if series.values.ndim > 1 and not model.block.multivariate:
+        raise ValueError(
+            f"{type(model.block).__name__} models one column, but y has "
+            f"{series.values.shape[1]}. Choose one, or give each a block with blocks.Columns"
+        )
+    model.block.check_data(series.values)
+
+
+def fit_model(series: Series, model: Any, settings: Settings) -> Posterior:
+    """Fit a given model. The caller has switched float64 on."""
+    if isinstance(model, Block | Prior) or not isinstance(model, eqx.Module):
+        raise TypeError(
+            "model must be a ProductPartition(block, prior), a Multipartition or a preset from "
+            f"jaxcp.models; got {model!r}"
+        )
+    if isinstance(model, ProductPartition):
+        _check(series, model)
+        if any(map(is_distribution, jax.tree.leaves(model, is_leaf=is_distribution))):
+            from jaxcp._fit._inferred import fit_inferred
+
+            return fit_inferred(series, model, settings)
+        if settings.method != "mcmc":
+            from jaxcp._fit._exact import fit_exact
+
+            return fit_exact(series, model, settings)
+    elif settings.method not in ("auto", "mcmc"):
+        raise ValueError(
+            f"{type(model).__name__} does not integrate out, so method={settings.method!r} "
+            "cannot fit it. Use method='mcmc'"
+        )
+    from jaxcp._fit._mcmc import fit_mcmc
+
+    return fit_mcmc(series, model, settings)
