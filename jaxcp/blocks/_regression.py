@@ -31,7 +31,7 @@ from jaxcp.partition import block_starts
 
 
 class _Stats(NamedTuple):
-    triangle: Triangle
+    triangle: Triangle  # a trend's times count from `first_time`
     first_time: Float[Array, ""]
 
 
@@ -142,25 +142,26 @@ class Regression(StudentBlock):
         value, *earlier = jnp.ravel(y) - self.loc
         time = time_at(self.times, t)
         covariates = (value_at(self._columns[name], t) for name in sorted(self._columns))
-        return _Stats(Triangle.of([*[time] * self.trend, *earlier, *covariates, value], 1), time)
+        return _Stats(Triangle.of([*[0] * self.trend, *earlier, *covariates, value], 1), time)
 
     def statistics(self, y: Float[ArrayLike, " n"]) -> _Stats:
         return super().statistics(lagged(y, self.lags) if self.lags else y)
 
     def merge(self, left: _Stats, right: _Stats) -> _Stats:
         first_time = jnp.where(left.triangle.weights[0] > 0, left.first_time, right.first_time)
-        return _Stats(left.triangle.merge(right.triangle), first_time)
+        later = right.triangle
+        if self.trend:
+            (time, *means), *rows = later.rows
+            later = later._replace(rows=((time + (right.first_time - first_time), *means), *rows))
+        return _Stats(left.triangle.merge(later), first_time)
 
     def _kappas(self) -> list[Array]:
         kappas = jnp.broadcast_to(as_float(self.coefficient_kappa), len(self.coefficient_names))
         return [as_float(self.kappa), *kappas]
 
     def _posterior(self, stats: _Stats) -> Triangle:
-        """The data with the prior as extra observations. Times count from the block's first."""
+        """The data with the prior as extra observations."""
         triangle, size = stats.triangle, len(self.coefficient_names)
-        if self.trend:
-            (time, *means), *rows = triangle.rows
-            triangle = triangle._replace(rows=((time - stats.first_time, *means), *rows))
         locs = [0, *jnp.broadcast_to(as_float(self.coefficient_loc), size)]
         for i, kappa in reversed(list(enumerate(self._kappas()))):
             triangle = triangle.absorb(i, kappa, [*[0] * (size - i), locs[i]])
