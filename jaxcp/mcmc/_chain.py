@@ -1,0 +1,179 @@
+"""One chain's loop, which keeps running summaries in place of draws."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from chex import PRNGKey
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, UInt32
+
+from jaxcp._numerics import as_float, entry, with_entry
+from jaxcp.mcmc._one_kernel import one_kernel
+from jaxcp.mcmc._protocol import Sampler, State
+from jaxcp.mcmc._segments import blank_stack, tree_with_entry
+from jaxcp.mcmc._target import count_changes
+
+
+class Plan(eqx.Module):
+    """Iterations run from -num_warmup up to num_samples, in strides that end in a kept draw."""
+
+    num_warmup: int = eqx.field(static=True)
+    num_samples: int = eqx.field(static=True)
+    num_draws: int = eqx.field(static=True)
+
+    def __check_init__(self) -> None:
+        for name, least in (("num_warmup", 0), ("num_samples", 1), ("num_draws", 0)):
+            require_count(name, getattr(self, name), least)
+        if self.num_draws > self.num_samples:
+            raise ValueError(
+                f"num_draws ({self.num_draws}) must not exceed num_samples ({self.num_samples})"
+            )
+
+    @property
+    def stride(self) -> int:
+        return self.num_samples // max(self.num_draws, 1)
+
+
+def require_count(name: str, value: Any, least: int) -> None:
+    """Raise unless an argument is a whole number of at least `least`."""
+    if not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"{name} must be an integer of at least {least}, got {value!r}")
+
+
+def fingerprint(partition: Bool[Array, "*draws n"]) -> UInt32[Array, "*draws"]:
+    """A hash on which two partitions agree with probability 2⁻³². It works in NumPy too."""
+    weights = np.random.default_rng(0).integers(2**32, size=partition.shape[-1], dtype=np.uint32)
+    return (partition * weights).sum(-1, dtype=np.uint32)
+
+
+class Tally(NamedTuple):
+    """What a chain remembers of one of its partitions."""
+
+    cuts: Int[Array, " n"]  # how often each time opened a block
+    changes: Int[Array, " samples"]
+    fingerprints: UInt32[Array, " samples"]
+    seen: UInt32[Array, "slots 2"]  # a hash table of (fingerprint, visits)
+    mode: Bool[Array, " n"]
+    mode_visits: UInt32[Array, ""]
+
+    @classmethod
+    def blank(cls, partition: Array, num_samples: int) -> "Tally":
+        return cls(
+            jnp.zeros(len(partition), jnp.int32),
+            jnp.zeros(num_samples, jnp.int32),
+            jnp.zeros(num_samples, jnp.uint32),
+            jnp.zeros((1 << (3 * num_samples // 2).bit_length(), 2), jnp.uint32),
+            partition,
+            jnp.uint32(0),
+        )
+
+    def add(self, partition: Array, index: Array, counts: Array) -> "Tally":
+        mark, mask = fingerprint(partition), np.uint32(len(self.seen) - 1)
+
+        def is_taken(probe: tuple[Array, Array]) -> Array:
+            owner, visits = probe[1]
+            return (visits > 0) & (owner != mark)
+
+        def look(slot: Array) -> tuple[Array, Array]:
+            return slot & mask, entry(self.seen, slot & mask)
+
+        slot, found = lax.while_loop(is_taken, lambda probe: look(probe[0] + 1), look(mark))
+        visits = found[1] + counts
+        return Tally(
+            self.cuts + (partition & counts),
+            with_entry(self.changes, index, count_changes(partition)),
+            with_entry(self.fingerprints, index, mark),
+            with_entry(self.seen, slot, jnp.stack([mark, visits])),
+            jnp.where(visits > self.mode_visits, partition, self.mode),
+            jnp.maximum(visits, self.mode_visits),
+        )
+
+
+class Draws(NamedTuple):
+    """Evenly spaced draws, with the axes (chains, draws, n).
+
+    Attributes:
+        partitions: Each partition, by name.
+        paths: Each parameter at each time.
+    """
+
+    partitions: dict[str, Bool[Array, "*chains draws n"]]
+    paths: dict[str, Float[Array, "*chains draws n"]]
+
+
+class Chain(NamedTuple):
+    """A chain's state and its running summaries."""
+
+    state: State
+    tallies: dict[str, Tally]
+    means: Any  # of (estimates, info), as of the last stride
+    scalars: dict[str, Float[Array, " samples"]]
+    draws: Draws
+
+
+def begin(sampler: Sampler, plan: Plan, key: PRNGKey, spread: Float[Array, ""]) -> Chain:
+    """A chain before its first iteration."""
+    state = sampler.init(key, spread)
+    partitions = sampler.partitions(state)
+    averaged = jax.eval_shape(lambda: (sampler.estimates(state), sampler.step(key, state)[1]))
+    paths = jax.eval_shape(sampler.paths, key, state) if plan.num_draws else {}
+    return Chain(
+        state,
+        {name: Tally.blank(cuts, plan.num_samples) for name, cuts in partitions.items()},
+        jax.tree.map(lambda leaf: as_float(jnp.zeros(leaf.shape)), averaged),
+        blank_stack(jax.eval_shape(sampler.scalars, state), plan.num_samples),
+        blank_stack(Draws(partitions, paths), plan.num_draws),
+    )
+
+
+# Sums start afresh at least this often, so that float32 does not lose their last terms.
+_LONGEST_SUM = 256
+
+
+@one_kernel
+def advance(
+    sampler: Sampler, plan: Plan, key: PRNGKey, chain: Chain, first: Array, last: Array
+) -> Chain:
+    """Run the iterations from `first` up to `last`. The draws do not depend on where runs pause."""
+    step_key, path_key = jax.random.split(key)
+
+    def iterate(i: Array, carry: tuple) -> tuple:
+        state, tallies, sums, scalars = carry
+        state, info = sampler.step(jax.random.fold_in(step_key, i + plan.num_warmup), state)
+        if type(sampler).adapt is not Sampler.adapt:
+            tuned = lambda state: sampler.adapt(state, info, i + plan.num_warmup)  # noqa: E731
+            state = lax.cond(i < 0, tuned, lambda state: state, state)
+        index, partitions = jnp.maximum(i, 0), sampler.partitions(state)
+        return (
+            state,
+            {name: tallies[name].add(partitions[name], index, i >= 0) for name in tallies},
+            jax.tree.map(lambda a, b: a + as_float(b), sums, (sampler.estimates(state), info)),
+            tree_with_entry(scalars, index, sampler.scalars(state)),
+        )
+
+    def stretch(carry: tuple[Array, Chain]) -> tuple[Array, Chain]:
+        start, (state, tallies, means, scalars, draws) = carry
+        number = start // plan.stride
+        end = jnp.minimum(jnp.minimum((number + 1) * plan.stride, start + _LONGEST_SUM), last)
+        sums = jax.tree.map(jnp.zeros_like, means)
+        state, tallies, sums, scalars = lax.fori_loop(
+            start, end, iterate, (state, tallies, sums, scalars)
+        )
+        means = jax.tree.map(
+            lambda mean, total: jnp.where(
+                start < 0, 0, mean + (total - (end - start) * mean) / jnp.maximum(end, 1)
+            ),
+            means,
+            sums,
+        )
+        if plan.num_draws:
+            # Each write replaces any that the warm-up or a pause left in the same place.
+            paths = sampler.paths(jax.random.fold_in(path_key, end + plan.num_warmup), state)
+            place = jnp.clip(number, 0, plan.num_draws - 1)
+            draws = tree_with_entry(draws, place, Draws(sampler.partitions(state), paths))
+        return end, Chain(state, tallies, means, scalars, draws)
+
+    return lax.while_loop(lambda carry: carry[0] < last, stretch, (jnp.int32(first), chain))[1]

@@ -1,0 +1,106 @@
+"""Scans that restart at every change, and work that is done once for each block."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Int, PyTree
+
+from jaxcp._numerics import entry, lookup, tree_where, with_entry
+from jaxcp.blocks._base import Block, Stats
+from jaxcp.mcmc import _one_kernel
+
+
+def times(n: int) -> Int[Array, " n"]:
+    """0, ..., n - 1."""
+    return jnp.arange(n, dtype=jnp.int32)
+
+
+def tree_entry(tree: PyTree, index: Array) -> PyTree:
+    """`entry` of every leaf."""
+    return jax.tree.map(lambda leaf: entry(leaf, index), tree)
+
+
+def tree_with_entry(tree: PyTree, index: Array, values: PyTree) -> PyTree:
+    """`with_entry` for every leaf."""
+    return jax.tree.map(
+        lambda leaf, value: with_entry(leaf, index, jnp.asarray(value, leaf.dtype)), tree, values
+    )
+
+
+def blank_stack(one: PyTree, size: int) -> PyTree:
+    """Zeros for `size` pytrees like this one, which may be only a description of shapes."""
+    return jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape), leaf.dtype), one)
+
+
+def within_blocks(
+    combine: Callable[[PyTree, PyTree], PyTree],
+    items: PyTree,
+    partition: Bool[Array, " n"],
+    reverse: bool = False,
+) -> PyTree:
+    """Combine the items from the start of each time's block up to it, or from it to the end.
+
+    `combine(earlier, later)` must be associative. Off the CPU this takes O(log n) parallel steps.
+    """
+    if reverse:
+        restarts = jnp.append(partition[1:], True)
+    else:
+        restarts = jnp.append(True, partition[1:])
+
+    def extend(total: PyTree, item: PyTree, restart: Array) -> PyTree:
+        return tree_where(restart, item, combine(item, total) if reverse else combine(total, item))
+
+    if _one_kernel.on_cpu():
+
+        def visit(total: PyTree, inputs: tuple[PyTree, Array]) -> tuple[PyTree, PyTree]:
+            total = extend(total, *inputs)
+            return total, total
+
+        first = jax.tree.map(lambda leaf: leaf[0], items)
+        return lax.scan(visit, first, (items, restarts), reverse=reverse)[1]
+
+    def join(done: tuple[PyTree, Array], more: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
+        return extend(done[0], *more), done[1] | more[1]
+
+    return lax.associative_scan(jax.vmap(join), (items, restarts), reverse=reverse)[0]
+
+
+def prefixes(
+    block: Block, singles: Stats, partition: Bool[Array, " n"]
+) -> tuple[Stats, Int[Array, " n"]]:
+    """The statistics from the start of each time's block through that time, and that start."""
+    items = singles, times(len(partition))
+    return within_blocks(lambda a, b: (block.merge(a[0], b[0]), a[1]), items, partition)
+
+
+def suffixes(
+    block: Block, singles: Stats, partition: Bool[Array, " n"]
+) -> tuple[Stats, Int[Array, " n"]]:
+    """The statistics from each time through the end of its block, and one past that end."""
+    items = singles, times(len(partition)) + 1
+    return within_blocks(lambda a, b: (block.merge(a[0], b[0]), b[1]), items, partition, True)
+
+
+def per_block(
+    function: Callable[[Stats, Array], PyTree],
+    block: Block,
+    singles: Stats,
+    partition: Bool[Array, " n"],
+) -> PyTree:
+    """`function(statistics, start)` of the block that holds each time, evaluated once a block."""
+    n = len(partition)
+    running, starts = prefixes(block, singles, partition)
+    function = jax.jit(function)  # traced once for its shapes and its values
+
+    def visit(state: tuple[Array, Any]) -> tuple[Array, Any]:
+        last, values = state
+        start = entry(starts, last)
+        value = function(tree_entry(running, last), start)
+        return start - 1, tree_with_entry(values, start, value)
+
+    blank = blank_stack(jax.eval_shape(function, tree_entry(running, starts[0]), starts[0]), n)
+    _, values = lax.while_loop(lambda state: state[0] >= 0, visit, (jnp.int32(n - 1), blank))
+    return jax.tree.map(lambda leaf: lookup(leaf, starts), values)

@@ -1,0 +1,104 @@
+"""Martínez and Mena's split, merge and shuffle."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from chex import PRNGKey
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxcp._numerics import as_float
+from jaxcp.blocks._base import Stats, empty_stats
+from jaxcp.mcmc import _random
+from jaxcp.mcmc._segments import times, tree_entry
+from jaxcp.mcmc._target import Move, Target, count_changes
+
+
+def _pick(uniform: Array, candidates: Bool[Array, " n"]) -> Array:
+    """One of the true positions, uniformly."""
+    rank = _random.below(uniform, count_changes(candidates))
+    return jnp.argmax(jnp.cumsum(candidates, dtype=jnp.int32) > rank).astype(jnp.int32)
+
+
+def _neighbours(partition: Array, site: Array) -> tuple[Array, Array]:
+    """The nearest boundaries strictly before and after a site."""
+    n, t = len(partition), times(len(partition))
+    return (
+        jnp.where(partition & (t < site), t, 0).max(),
+        jnp.where(partition & (t > site), t, n).min(),
+    )
+
+
+def _divisible(partition: Array) -> Array:
+    """True at the second time of each block that has one."""
+    return jnp.append(False, jnp.append(True, partition[1:-1]) & ~partition[1:])
+
+
+def _statistics(target: Target, start: Array, end: Array) -> Stats:
+    def extend(t: Array, stats: Stats) -> Stats:
+        return target.block.merge(stats, tree_entry(target.singles, t))
+
+    return lax.fori_loop(start, end, extend, empty_stats(target.block))
+
+
+def _weigh_cut(target: Target, start: Array, site: Array, end: Array) -> tuple[Array, Array]:
+    """The log weight of a stretch with a change at the site, and without."""
+    left, right = _statistics(target, start, site), _statistics(target, site, end)
+    cut = target.weigh(left, start, site) + target.weigh(right, site, end)
+    return cut, target.weigh(target.block.merge(left, right), start, end)
+
+
+class SplitMerge(Move):
+    """Propose to split a block or to merge two, and then to move one change (the shuffle).
+
+    The paper's equations 15a and 16a take the reverse move to have probability 1 - q or q. It has
+    probability 1 when it starts from n blocks or from one, and the ratios here say so.
+
+    Attributes:
+        q: The probability of proposing a split, where a merge is possible too.
+    """
+
+    q: float = eqx.field(static=True, default=0.5)
+
+    def __check_init__(self) -> None:
+        if not 0 < self.q < 1:
+            raise ValueError(f"SplitMerge: q must be strictly between 0 and 1, got {self.q!r}")
+
+    def _split_chance(self, changes: Array, n: int) -> Array:
+        return jnp.where(changes == 0, 1.0, jnp.where(changes == n - 1, 0.0, self.q))
+
+    def _log_proposal_ratio(self, merged: Array, length: Array) -> Array:
+        """log of P(merge back) / P(this split), for a split of one block of `merged`."""
+        n, changes = len(merged), count_changes(merged)
+        split = self._split_chance(changes, n) / count_changes(_divisible(merged)) / (length - 1)
+        return jnp.log((1 - self._split_chance(changes + 1, n)) / (changes + 1) / split)
+
+    def _split_or_merge(self, u: Array, target: Target, partition: Array) -> tuple[Array, Array]:
+        splits = u[0] < self._split_chance(count_changes(partition), target.n)
+        chosen = _pick(u[1], jnp.where(splits, _divisible(partition), partition))
+        start, end = _neighbours(partition, chosen)
+        site = jnp.where(splits, start + 1 + _random.below(u[2], end - start - 1), chosen)
+        is_site = times(target.n) == site
+        merged = partition & ~is_site
+        cut, uncut = _weigh_cut(target, start, site, end)
+        changes = count_changes(merged)
+        log_ratio = cut - uncut + (target.weigh_count(changes + 1) - target.weigh_count(changes))
+        log_ratio += self._log_proposal_ratio(merged, end - start)
+        accepted = jnp.log(u[3]) < jnp.where(splits, log_ratio, -log_ratio)
+        return partition ^ (is_site & accepted), accepted
+
+    def _shuffle(self, u: Array, target: Target, partition: Array) -> tuple[Array, Array]:
+        old = _pick(u[0], partition)
+        start, end = _neighbours(partition, old)
+        new = start + 1 + _random.below(u[1], end - start - 1)
+        log_ratio = _weigh_cut(target, start, new, end)[0] - _weigh_cut(target, start, old, end)[0]
+        accepted = partition.any() & (jnp.log(u[2]) < log_ratio)
+        t = times(target.n)
+        return jnp.where(accepted, (partition & (t != old)) | (t == new), partition), accepted
+
+    def apply(
+        self, key: PRNGKey, target: Target, partition: Bool[Array, " n"]
+    ) -> tuple[Bool[Array, " n"], Float[Array, ""]]:
+        u = _random.uniform(key, (7,))
+        partition, resized = self._split_or_merge(u[:4], target, partition)
+        partition, shuffled = self._shuffle(u[4:], target, partition)
+        return partition, (as_float(resized) + as_float(shuffled)) / 2
