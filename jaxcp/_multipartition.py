@@ -45,6 +45,11 @@ class Multipartition(eqx.Module):
         """The parameters, in the order in which they are updated."""
         return tuple(sorted(self.priors))
 
+    @property
+    def level(self) -> str | None:
+        """The name in `report` that is on the data's own scale, and so is plotted over them."""
+        return "mean"
+
     @abc.abstractmethod
     def conditional(
         self, name: str, y: Float[Array, "n ..."], paths: Paths

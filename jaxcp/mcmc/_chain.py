@@ -1,5 +1,6 @@
 """One chain's loop, which keeps running summaries in place of draws."""
 
+import functools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -18,23 +19,15 @@ from jaxcp.mcmc._target import count_changes
 
 
 class Plan(eqx.Module):
-    """Iterations run from -num_warmup up to num_samples, in strides that end in a kept draw."""
+    """Iterations run from -num_warmup up to num_samples. From 0, each stride ends in a draw.
+
+    A chain has room for `num_slots` draws, which each call of `advance` fills from the first.
+    """
 
     num_warmup: int = eqx.field(static=True)
     num_samples: int = eqx.field(static=True)
-    num_draws: int = eqx.field(static=True)
-
-    def __check_init__(self) -> None:
-        for name, least in (("num_warmup", 0), ("num_samples", 1), ("num_draws", 0)):
-            require_count(name, getattr(self, name), least)
-        if self.num_draws > self.num_samples:
-            raise ValueError(
-                f"num_draws ({self.num_draws}) must not exceed num_samples ({self.num_samples})"
-            )
-
-    @property
-    def stride(self) -> int:
-        return self.num_samples // max(self.num_draws, 1)
+    stride: int = eqx.field(static=True)
+    num_slots: int = eqx.field(static=True)
 
 
 def require_count(name: str, value: Any, least: int) -> None:
@@ -43,10 +36,19 @@ def require_count(name: str, value: Any, least: int) -> None:
         raise ValueError(f"{name} must be an integer of at least {least}, got {value!r}")
 
 
+def site_marks(n: int) -> UInt32[np.ndarray, " n"]:
+    """A fixed random word for each time."""
+    return np.random.default_rng(0).integers(2**32, size=n, dtype=np.uint32)
+
+
 def fingerprint(partition: Bool[Array, "*draws n"]) -> UInt32[Array, "*draws"]:
-    """A hash on which two partitions agree with probability 2⁻³². It works in NumPy too."""
-    weights = np.random.default_rng(0).integers(2**32, size=partition.shape[-1], dtype=np.uint32)
-    return (partition * weights).sum(-1, dtype=np.uint32)
+    """The sum of the changes' marks, on which two partitions agree with probability 2⁻³²."""
+    return (partition * site_marks(partition.shape[-1])).sum(-1, dtype=np.uint32)
+
+
+def with_union(partitions: dict[str, Array]) -> dict[str, Array]:
+    """Add "all", which has a change wherever any of the partitions does."""
+    return {"all": functools.reduce(jnp.logical_or, partitions.values())} | partitions
 
 
 class Tally(NamedTuple):
@@ -96,7 +98,7 @@ class Draws(NamedTuple):
     """Evenly spaced draws, with the axes (chains, draws, n).
 
     Attributes:
-        partitions: Each partition, by name.
+        partitions: Each partition, by name, and their union as "all".
         paths: Each parameter at each time.
     """
 
@@ -117,15 +119,15 @@ class Chain(NamedTuple):
 def begin(sampler: Sampler, plan: Plan, key: PRNGKey, spread: Float[Array, ""]) -> Chain:
     """A chain before its first iteration."""
     state = sampler.init(key, spread)
-    partitions = sampler.partitions(state)
+    partitions = with_union(sampler.partitions(state))
     averaged = jax.eval_shape(lambda: (sampler.estimates(state), sampler.step(key, state)[1]))
-    paths = jax.eval_shape(sampler.paths, key, state) if plan.num_draws else {}
+    paths = jax.eval_shape(sampler.paths, key, state) if plan.num_slots else {}
     return Chain(
         state,
         {name: Tally.blank(cuts, plan.num_samples) for name, cuts in partitions.items()},
         jax.tree.map(lambda leaf: as_float(jnp.zeros(leaf.shape)), averaged),
         blank_stack(jax.eval_shape(sampler.scalars, state), plan.num_samples),
-        blank_stack(Draws(partitions, paths), plan.num_draws),
+        blank_stack(Draws(partitions, paths), plan.num_slots),
     )
 
 
@@ -137,7 +139,7 @@ _LONGEST_SUM = 256
 def advance(
     sampler: Sampler, plan: Plan, key: PRNGKey, chain: Chain, first: Array, last: Array
 ) -> Chain:
-    """Run the iterations from `first` up to `last`. The draws do not depend on where runs pause."""
+    """Run the iterations from `first` up to `last`. Pausing does not alter the chain."""
     step_key, path_key = jax.random.split(key)
 
     def iterate(i: Array, carry: tuple) -> tuple:
@@ -146,7 +148,7 @@ def advance(
         if type(sampler).adapt is not Sampler.adapt:
             tuned = lambda state: sampler.adapt(state, info, i + plan.num_warmup)  # noqa: E731
             state = lax.cond(i < 0, tuned, lambda state: state, state)
-        index, partitions = jnp.maximum(i, 0), sampler.partitions(state)
+        index, partitions = jnp.maximum(i, 0), with_union(sampler.partitions(state))
         return (
             state,
             {name: tallies[name].add(partitions[name], index, i >= 0) for name in tallies},
@@ -169,11 +171,12 @@ def advance(
             means,
             sums,
         )
-        if plan.num_draws:
-            # Each write replaces any that the warm-up or a pause left in the same place.
+        if plan.num_slots:
+            # Each write replaces any that the warm-up or an unfinished stride left in its slot.
             paths = sampler.paths(jax.random.fold_in(path_key, end + plan.num_warmup), state)
-            place = jnp.clip(number, 0, plan.num_draws - 1)
-            draws = tree_with_entry(draws, place, Draws(sampler.partitions(state), paths))
+            slot = jnp.clip(number - jnp.maximum(first, 0) // plan.stride, 0, plan.num_slots - 1)
+            drawn = Draws(with_union(sampler.partitions(state)), paths)
+            draws = tree_with_entry(draws, slot, drawn)
         return end, Chain(state, tallies, means, scalars, draws)
 
     return lax.while_loop(lambda carry: carry[0] < last, stretch, (jnp.int32(first), chain))[1]

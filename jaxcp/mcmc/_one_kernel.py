@@ -6,13 +6,18 @@ be emitted as one native function. Here the same mark goes on a whole function. 
 and nothing else, and is left off wherever it is not known to work.
 """
 
+import contextvars
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_batching import sequential_vmap
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend import core
+from jaxtyping import Array, Bool
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -23,11 +28,13 @@ _SUPPORTED = frozenset(
     concatenate cond convert_element_type copy cos cumlogsumexp cummax cummin cumsum
     custom_jvp_call custom_vmap_call div dynamic_slice dynamic_update_slice empty eq erf_inv exp
     expm1 floor gather ge gt integer_pow iota is_finite jit le lgamma log log1p logistic lt max min
-    mul ne neg not or pad pow random_bits random_fold_in random_split random_unwrap random_wrap
+    mul ne neg not or pad pow random_bits random_fold_in random_gamma random_split random_unwrap random_wrap
     reduce_and reduce_max reduce_min reduce_or reduce_sum rem reshape rev round rsqrt scan select_n
     shift_left shift_right_arithmetic shift_right_logical sign sin slice split sqrt square squeeze
     stack stop_gradient sub tanh transpose unstack while xla_metadata_value xor""".split()  # noqa: SIM905
 )
+# While one such function is being traced, the others that it has called.
+_enclosed: contextvars.ContextVar[list | None] = contextvars.ContextVar("enclosed", default=None)
 
 
 def on_cpu() -> bool:
@@ -45,24 +52,56 @@ def unsupported(jaxpr: Any) -> set[str]:
     return names
 
 
+def _never(inputs: list[Array]) -> Bool[Array, ""]:
+    """False, in a way that the compiler cannot tell without reading every input."""
+    total = jnp.uint32(0)
+    for value in inputs:
+        if jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+            value = jax.random.key_data(value)
+        total += value.ravel()[0] > 0
+    return total * total % 4 == 3
+
+
+def _call_marked(program: Callable[[list[Array]], list[Array]], inputs: list[Array]) -> list[Array]:
+    """XLA aborts on a marked call with an input that it has found no use for, so use them all."""
+    shapes = [jax.ShapeDtypeStruct(value.shape, value.dtype) for value in inputs]
+
+    def guarded(filled: list[Array]) -> list[Array]:
+        rest = iter(filled)
+        inputs = [next(rest) if like.size else jnp.zeros_like(like) for like in shapes]
+        blanks = [jnp.zeros_like(like) for like in jax.eval_shape(program, inputs)]
+        return lax.cond(_never(filled), lambda _: blanks, program, inputs)
+
+    outputs = jax.jit(guarded)([value for value in inputs if value.size])
+    return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
+
+
+def _as_one_kernel(function: Callable[..., Any], *args: Any) -> Any:
+    # Passing the arguments by closure leaves a program whose inputs are all that it depends on.
+    trace = lambda: jax.make_jaxpr(lambda: function(*args), return_shape=True)()  # noqa: E731
+    outer = _enclosed.set(nested := [])
+    try:
+        closed, shapes = trace()
+    finally:
+        _enclosed.reset(outer)
+    is_markable = jax.__version_info__ < _FIRST_UNTESTED_JAX and not unsupported(closed.jaxpr)
+    if nested and not is_markable:
+        closed, shapes = trace()  # The functions inside may still qualify on their own.
+    program = jax.jit(functools.partial(jax.core.eval_jaxpr, closed.jaxpr))
+    # Batching would turn updates into scatters, and make every chain wait for the slowest.
+    call = sequential_vmap(functools.partial(_call_marked, program) if is_markable else program)
+    outputs = call([jnp.asarray(value) for value in closed.consts])
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+
 def one_kernel(function: Function) -> Function:
-    """On a CPU, run `function` of pytrees of arrays as one kernel, and its `vmap` as a loop."""
+    """Jit a function of pytrees of arrays. On a CPU it is one kernel, and its `vmap` is a loop."""
+    plain, marked = jax.jit(function), jax.jit(functools.partial(_as_one_kernel, function))
 
     @functools.wraps(function)
     def wrapped(*args: Any) -> Any:
-        if not on_cpu():
-            return function(*args)
-        closed, shapes = jax.make_jaxpr(lambda: function(*args), return_shape=True)()
-        is_markable = jax.__version_info__ < _FIRST_UNTESTED_JAX and not unsupported(closed.jaxpr)
-
-        # Batching would turn updates into scatters, and make every chain wait for the slowest.
-        @jax.custom_batching.sequential_vmap
-        def call(inputs: list[Any]) -> list[Any]:
-            outputs = jax.jit(functools.partial(jax.core.eval_jaxpr, closed.jaxpr))(inputs)
-            if not is_markable:
-                return outputs
-            return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
-
-        return jax.tree.unflatten(jax.tree.structure(shapes), call(list(closed.consts)))
+        if (nested := _enclosed.get()) is not None:
+            nested.append(function)
+        return marked(*args) if nested is None and on_cpu() else plain(*args)
 
     return cast(Function, wrapped)

@@ -26,6 +26,16 @@ class Sampler(eqx.Module):
     one chain, and follows the ambient precision.
     """
 
+    @property
+    def level(self) -> str | None:
+        """The estimate that is on the data's own scale, and so is plotted over them."""
+        return "mean"
+
+    @property
+    def drifting(self) -> tuple[str, ...]:
+        """The estimates whose values move within a block."""
+        return ()
+
     @abc.abstractmethod
     def init(self, key: PRNGKey, spread: Float[ArrayLike, ""] = 0.0) -> State:
         """A state to start from, with the same shapes and types as `step` returns.

@@ -36,7 +36,7 @@ class Run(NamedTuple):
     """Summaries of every iteration after the warm-up, pooled over the chains.
 
     Attributes:
-        partitions: A summary of each partition, by name. A lone partition is named "all".
+        partitions: A summary of each partition, by name. "all" is their union, or the only one.
         estimates: The posterior mean of each parameter at each time.
         scalars: Every draw of each scalar hyperparameter.
         info: The average of what the sampler's steps reported, such as rates of acceptance.
@@ -95,7 +95,13 @@ def run(
         num_draws: How many evenly spaced draws each chain keeps, up to `num_samples`.
         moves: The schedule of moves, as for `sampler`.
     """
-    plan, kernel = Plan(num_warmup, num_samples, num_draws), sampler(model, y, moves)
+    require_count("num_warmup", num_warmup, 0)
+    require_count("num_samples", num_samples, 1)
+    require_count("num_draws", num_draws, 0)
+    if num_draws > num_samples:
+        raise ValueError(f"num_draws ({num_draws}) must not exceed num_samples ({num_samples})")
+    plan = Plan(num_warmup, num_samples, num_samples // max(num_draws, 1), num_draws)
+    kernel = sampler(model, y, moves)
 
     def one_chain(start_key: PRNGKey, step_key: PRNGKey, spread: Array) -> Chain:
         chain = begin(kernel, plan, start_key, spread)

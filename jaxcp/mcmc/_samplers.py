@@ -38,10 +38,17 @@ class PartitionSampler(Sampler):
     target: Target
     moves: tuple[Move, ...]
 
+    @property
+    def level(self) -> str | None:
+        return self.target.block.level
+
+    @property
+    def drifting(self) -> tuple[str, ...]:
+        return self.target.block.drifting
+
     def init(self, key: PRNGKey, spread: Float[ArrayLike, ""] = 0.0) -> Bool[Array, " n"]:
         return dispersed_partition(key, self.target.tables.prior, self.target.n, spread)
 
-    @jax.jit
     @one_kernel
     def step(
         self, key: PRNGKey, state: Bool[Array, " n"]
@@ -95,6 +102,15 @@ class MultipartitionSampler(Sampler):
     tables: dict[str, PriorTables]
     moves: tuple[Move, ...]
 
+    @property
+    def level(self) -> str | None:
+        return self.model.level
+
+    @property
+    def drifting(self) -> tuple[str, ...]:
+        reported = self.model.report(dict.fromkeys(self.model.names, as_float(0)))
+        return tuple(name for name in reported if name not in self.model.names)
+
     def _update(
         self, key: PRNGKey, state: MultipartitionState, name: str
     ) -> tuple[MultipartitionState, Array]:
@@ -121,7 +137,6 @@ class MultipartitionSampler(Sampler):
         paths = {name: jnp.broadcast_to(as_float(rough[name]), n) for name in names}
         return MultipartitionState(partitions, paths, paths)
 
-    @jax.jit
     @one_kernel
     def step(
         self, key: PRNGKey, state: MultipartitionState

@@ -1,0 +1,94 @@
+"""`fit` by Markov chain Monte Carlo, for any model that has a sampler."""
+
+import collections
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcp._fit._mcmc_chains import Sampled, run_chains
+from jaxcp._fit._mcmc_diagnostics import diagnose, doubts, doubts_about_times
+from jaxcp._fit._settings import Settings, in_float64, warn
+from jaxcp._model import ProductPartition
+from jaxcp._posterior import PartitionPosterior, Posterior
+from jaxcp._posterior._draws import PartitionDraws
+from jaxcp._posterior._partition import Ranked
+from jaxcp._posterior._series import Series
+from jaxcp.mcmc._chain import site_marks
+
+
+def _most_visited(draws: PartitionDraws, modes: np.ndarray, marks: np.ndarray, k: int) -> Ranked:
+    """Rank the kept draws and each chain's mode by their share of all iterations."""
+    visits, words = collections.Counter(marks.ravel().tolist()), site_marks(draws.n)
+    known = {int(words[p].sum(dtype=np.uint32)): p for p in (*draws, *map(np.flatnonzero, modes))}
+    best = sorted(known, key=visits.__getitem__, reverse=True)[:k]
+    return [(known[mark], visits[mark] / marks.size) for mark in best]
+
+
+def _partition_fields(sampled: Sampled, name: str, series: Series) -> dict[str, Any]:
+    tally, draws = sampled.chains.tallies[name], sampled.partitions[name]
+    total = tally.changes.size
+    return {
+        "change_prob": tally.cuts.sum(0) / total,
+        "num_changes_prob": np.bincount(tally.changes.ravel(), minlength=len(series)) / total,
+        "index": series.index,
+        "draws": draws,
+        "_drifting": sampled.kernel.drifting,
+        "_rank": partial(_most_visited, draws, tally.mode, tally.fingerprints),
+    }
+
+
+def _review(sampled: Sampled, names: list[str]) -> tuple[dict[str, dict[str, float]], list[str]]:
+    """The diagnostics of the counts and the scalars, and any warnings that they call for."""
+    traces = dict(sampled.chains.scalars)
+    subjects, misplaced = {name: name for name in traces}, []
+    for name in reversed(names):
+        tally, where = sampled.chains.tallies[name], "" if name == "all" else f" in {name}"
+        quantity = "num_changes" if name == "all" else f"{name}_num_changes"
+        traces = {quantity: tally.changes} | traces
+        subjects[quantity] = f"the number of changes{where}"
+        misplaced += doubts_about_times(tally.cuts / sampled.plan.num_samples, f"change{where}")
+    diagnostics = {name: diagnose(trace) for name, trace in traces.items()}
+    return diagnostics, [warn(doubt) for doubt in doubts(diagnostics, subjects) or misplaced]
+
+
+def fit_mcmc(series: Series, model: Any, settings: Settings) -> Posterior:
+    """Run dispersed chains and summarise them. The caller has switched float64 on."""
+    checker = model.block if isinstance(model, ProductPartition) else model
+    if hasattr(checker, "check_data"):
+        checker.check_data(series.values)
+    sampled = run_chains(in_float64(model), series.values, settings)
+    estimates = jax.tree.map(lambda paths: paths.mean(0), sampled.chains.means[0])
+    if broken := [name for name, path in estimates.items() if np.isnan(path).any()]:
+        raise ValueError(
+            f"the sampler gave NaN for {', '.join(broken)}: the model gives this series no "
+            "probability, or its values are too large to square. Check the hyperparameters' scale"
+        )
+
+    named = [name for name in sampled.partitions if name != "all"]
+    diagnostics, warnings = _review(sampled, named or ["all"])
+    partitions = {
+        name: PartitionPosterior(
+            estimates={name: estimates[name]} if name in estimates else {},
+            **_partition_fields(sampled, name, series),
+        )
+        for name in named
+    }
+    # Keep the scalars in step with the kept draws, so that the two can be read together.
+    kept = slice(sampled.plan.stride - 1, None, sampled.plan.stride)
+    own_notes = checker.notes(series.values) if hasattr(checker, "notes") else []
+    return Posterior(
+        y=series.values,
+        name=series.name,
+        model=model,
+        method="mcmc",
+        estimates=estimates,
+        partitions=partitions,
+        hyperparameters={name: trace[:, kept] for name, trace in sampled.chains.scalars.items()},
+        diagnostics=diagnostics,
+        notes=(*series.notes, *own_notes, *warnings),
+        _draw_paths=partial(dict, sampled.paths),
+        _level=sampled.kernel.level,
+        **_partition_fields(sampled, "all", series),
+    )

@@ -1,0 +1,102 @@
+"""The laws of a normal mean or variance given everything else, pared down for inner loops.
+
+Each leaves out the factors of the likelihood that no partition can change, so that it is fit for
+a Gibbs step and not for an evidence.
+"""
+
+import jax.numpy as jnp
+from chex import PRNGKey
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxcp._numerics import as_float, log, log_gamma_integral, lookup, stirling_remainder
+from jaxcp.blocks._base import Block, Parameters, Stats, Time
+from jaxcp.blocks._moments import Moments, variance_estimate
+from jaxcp.mcmc import _random
+
+
+class Coefficient(Block):
+    """A value ~ N(loc, variance), seen through rows of (measurement, its precision)."""
+
+    loc: Float[ArrayLike, ""]
+    variance: Float[ArrayLike, ""]
+
+    @staticmethod
+    def rows(measurements: Array, precisions: Array) -> Float[Array, "n 2"]:
+        return jnp.stack(jnp.broadcast_arrays(measurements, precisions), 1)
+
+    def empty(self) -> Moments:
+        return Moments.of(0, weight=0)
+
+    def single(self, y: Float[Array, "... 2"], t: Time) -> Moments:
+        missing = jnp.isnan(y[..., 0])
+        gap, precision = (
+            jnp.where(missing, 0, y[..., 0] - self.loc),
+            jnp.where(missing, 0, y[..., 1]),
+        )
+        return Moments(precision, gap, jnp.zeros_like(gap))
+
+    def statistics(self, y: Float[ArrayLike, "n 2"]) -> Moments:
+        return self.single(as_float(y), jnp.int32(0))
+
+    def merge(self, left: Moments, right: Moments) -> Moments:
+        return left.merge(right)
+
+    def log_marginal(self, stats: Moments) -> Float[Array, ""]:
+        gain = 1 + stats.weight * self.variance
+        return -0.5 * (log(gain) + stats.squares + stats.weight * stats.mean**2 / gain)
+
+    def log_likelihood(self, stats: Moments, value: Array) -> Float[Array, ""]:
+        """What `log_marginal` averages over the prior."""
+        return -0.5 * (stats.squares + stats.weight * (stats.mean - (value - self.loc)) ** 2)
+
+    def estimates(self, stats: Moments) -> Parameters:
+        trust = stats.weight * self.variance
+        return {"value": self.loc + stats.mean * trust / (1 + trust)}
+
+    def sample_parameters(self, key: PRNGKey, stats: Moments) -> Parameters:
+        deviation = jnp.sqrt(self.variance / (1 + stats.weight * self.variance))
+        return {"value": self.estimates(stats)["value"] + deviation * _random.normal(key)}
+
+
+class Variance(Block):
+    """A value ~ InvGamma(shape, scale), seen through residuals. Statistics are (count, squares)."""
+
+    shape: Float[ArrayLike, ""]
+    scale: Float[ArrayLike, ""]
+    by_count: Float[Array, " n+1"]
+
+    @classmethod
+    def of(cls, shape: Float[ArrayLike, ""], scale: Float[ArrayLike, ""], n: int) -> "Variance":
+        shapes = shape + 0.5 * as_float(jnp.arange(n + 1))
+        prior = log_gamma_integral(shape, scale, tabulating=True)
+        return cls(shape, scale, stirling_remainder(shapes, tabulating=True) - shapes - prior)
+
+    def empty(self) -> Stats:
+        return as_float(0), as_float(0)
+
+    def single(self, y: Float[Array, ""], t: Time) -> Stats:
+        return as_float(1), y * y
+
+    def _posterior(self, stats: Stats) -> tuple[Array, Array]:
+        return self.shape + 0.5 * stats[0], self.scale + 0.5 * stats[1]
+
+    def log_marginal(self, stats: Stats) -> Float[Array, ""]:
+        shape, scale = self._posterior(stats)
+        return lookup(self.by_count, stats[0]) - shape * log(scale / shape)
+
+    def log_likelihood(self, stats: Stats, value: Array) -> Float[Array, ""]:
+        """What `log_marginal` averages over the prior."""
+        return -0.5 * (stats[0] * log(value) + stats[1] / value)
+
+    def estimates(self, stats: Stats) -> Parameters:
+        return {"value": variance_estimate(*self._posterior(stats))}
+
+    def sample_parameters(self, key: PRNGKey, stats: Stats) -> Parameters:
+        shape, scale = self._posterior(stats)
+        return {"value": scale / _random.gamma(key, shape)}
+
+
+def rough_variance(y: Float[Array, " n"], shape: ArrayLike, scale: ArrayLike) -> Float[Array, ""]:
+    """A variance to start from. It uses steps between neighbours, which few changes disturb."""
+    steps = jnp.diff(y)
+    return (scale + jnp.nansum(steps**2) / 4) / (shape + (~jnp.isnan(steps)).sum() / 2)
