@@ -26,8 +26,8 @@ class ProductPartition(eqx.Module):
         for name, kind in (("block", Block), ("prior", Prior)):
             if not isinstance(getattr(self, name), kind):
                 raise TypeError(
-                    f"ProductPartition(block, prior): {name} must be a jaxcp.{name}s.{kind.__name__}"
-                    f", got {getattr(self, name)!r}"
+                    f"ProductPartition(block, prior): {name} must be a "
+                    f"jaxcp.{name}s.{kind.__name__}, got {getattr(self, name)!r}"
                 )
 
     def log_likelihood(

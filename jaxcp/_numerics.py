@@ -17,9 +17,9 @@ LOG_2PI = math.log(2 * math.pi)
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 _TWO_TO_52_BITS = 0x4330000000000000
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
-# log(1 + x) / x on [√½ - 1, √2 - 1], to a relative error of about 1e-15.
-_LOG1P_RATIO = tuple(
-    Chebyshev.interpolate(lambda x: np.log1p(x) / x, 19, domain=[0.5**0.5 - 1, 2**0.5 - 1])
+# log m = 2 atanh r for r = (m - 1) / (m + 1). This is 2 atanh(r) / r in r², for m in [√½, √2].
+_ATANH = tuple(
+    Chebyshev.interpolate(lambda z: 2 * np.arctanh(z**0.5) / z**0.5, 7, [0, (3 - 8**0.5) ** 2])
     .convert(kind=Polynomial)
     .coef.tolist()
 )
@@ -47,7 +47,8 @@ def _log64(x: Array) -> Array:
     mantissa = lax.bitcast_convert_type(bits - ((biased - 1023) << 52), jnp.float64)
     # AVX2 cannot convert 64-bit integers, so place the exponent in a float's low bits.
     exponent = lax.bitcast_convert_type(biased | _TWO_TO_52_BITS, jnp.float64) - (2.0**52 + 1023)
-    value = exponent * math.log(2) + (mantissa - 1) * _polynomial(_LOG1P_RATIO, mantissa - 1)
+    ratio = (mantissa - 1) / (mantissa + 1)
+    value = exponent * math.log(2) + ratio * _polynomial(_ATANH, ratio * ratio)
     special = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
     return jnp.where((x > 0) & (x < jnp.inf), value, special)
 

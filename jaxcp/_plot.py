@@ -88,7 +88,7 @@ def plot_posterior(post: "Posterior", level: float, hpd: bool) -> Figure:
         _draw_estimate(axis, x, post.estimates[name], bands.get(name), name)
         _mark_changes(axis, x, post.partitions.get(name, post))
         axis.set_ylabel(_literal(name))
-        if name.startswith("variance"):
+        if "variance" in name and np.ptp(np.log10(post.estimates[name])) > 1.5:
             axis.set_yscale("log")
     for (name, part), axis in zip(parts.items(), panels, strict=True):
         _draw_probabilities(axis, x, part)

@@ -25,7 +25,6 @@ from jaxcp.exact._sample import draw_partition
 _TOLERANCE = 1e-9
 _MAX_TABLE_CELLS = 30_000_000  # counts × times; several such tables are alive at once
 _MAX_LOG_TERMS = 7e10  # counts × times², for the route that keeps every count in logs
-_DRAWS_PER_BATCH = 250
 
 _smooth = jax.jit(smooth)
 _count_law = jax.jit(count_law, static_argnums=1)
@@ -46,17 +45,21 @@ def count_bounds(model: ProductPartition, size: int) -> Iterator[int]:
     yield most - 1 if too_slow else most
 
 
+def require_finite_evidence(filtered: Filter) -> None:
+    if not np.isfinite(filtered.log_evidence):
+        raise ValueError(
+            f"the log evidence is {filtered.log_evidence}: the model gives this series no "
+            "probability, or its values are too large to square. Check the hyperparameters' scale"
+        )
+
+
 def widened_filter(model: ProductPartition, y: np.ndarray, n: int) -> tuple[Filter, int]:
     """The forward pass at the first bound on the count that neglects nothing, or the widest."""
     for bound in count_bounds(model, len(y)):
         filtered = filter_series(model, y, n, bound)
         if not filtered.neglected_mass > _TOLERANCE:
             break
-    if not np.isfinite(filtered.log_evidence):
-        raise ValueError(
-            f"the log evidence is {filtered.log_evidence}: the model gives this series no "
-            "probability, or its values are too large to square. Check the hyperparameters' scale"
-        )
+    require_finite_evidence(filtered)
     return filtered, bound
 
 
@@ -71,28 +74,41 @@ def _widened_count_law(
     return np.asarray(law), float(neglected)
 
 
-@jax.jit
-def _draw_batch(key: PRNGKey, number: int, filtered: Filter) -> jax.Array:
-    keys = jax.random.split(jax.random.fold_in(key, number), _DRAWS_PER_BATCH)
+def smoothed(filtered: Filter) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The change probabilities and product estimates, without the padding."""
+    return jax.tree.map(lambda path: np.array(path)[: int(filtered.tiles.n)], _smooth(filtered))
+
+
+@jax.jit(static_argnums=3)
+def _draw_batch(key: PRNGKey, number: int, filtered: Filter, batch: int) -> jax.Array:
+    keys = jax.random.split(jax.random.fold_in(key, number), batch)
     return jax.vmap(draw_partition, (0, None))(keys, filtered)
 
 
 def draw_partitions(key: PRNGKey, filtered: Filter, count: int | None) -> PartitionDraws:
     """Independent draws: by default 4,000, or fewer of a long series."""
     n = int(filtered.tiles.n)
-    count = count or int(np.clip(20_000_000 // n // _DRAWS_PER_BATCH, 4, 16)) * _DRAWS_PER_BATCH
+    batch = 250 if n <= 200_000 else 100 if n <= 1_200_000 else 25
+    count = count or max(min(40_000_000 // n, 4000) // batch * batch, batch, 100)
     return PartitionDraws.from_batches(
-        np.asarray(_draw_batch(key, number, filtered))[: count - first, :n]
-        for number, first in enumerate(range(0, count, _DRAWS_PER_BATCH))
+        np.asarray(_draw_batch(key, number, filtered, batch))[: count - first, :n]
+        for number, first in enumerate(range(0, count, batch))
     )
 
 
-def _top_partitions(model: ProductPartition, y: np.ndarray, n: int, bound: int, k: int) -> Ranked:
+def counted_law(draws: PartitionDraws) -> np.ndarray:
+    return np.bincount(draws.num_changes) / len(draws)
+
+
+def ranked(filtered: Filter, k: int) -> Ranked:
     # Rounding k up lets nearby values share a program.
-    width = max(8, 1 << (k - 1).bit_length())
-    partitions, probabilities = jax.device_get(_rank(filter_series(model, y, n, bound), width))
+    partitions, probabilities = jax.device_get(_rank(filtered, max(8, 1 << (k - 1).bit_length())))
     pairs = zip(partitions[:k], probabilities[:k].tolist(), strict=True)
     return [(np.flatnonzero(p), q) for i, (p, q) in enumerate(pairs) if q > 0 or i == 0 or p.any()]
+
+
+def _top_partitions(model: ProductPartition, y: np.ndarray, n: int, bound: int, k: int) -> Ranked:
+    return ranked(filter_series(model, y, n, bound), k)
 
 
 def _least_squares(model: ProductPartition, y: np.ndarray, n: int, bound: int) -> np.ndarray:
@@ -109,15 +125,37 @@ def deferred(function: Callable[..., T], *arguments: Any) -> Callable[..., T]:
     return partial(_in_x64, function, *arguments)
 
 
+def assemble(
+    series: Series,
+    model: ProductPartition,
+    notes: list[str],
+    num_changes_prob: np.ndarray,
+    **results: Any,
+) -> Posterior:
+    """A posterior from an engine's results, with what the series and the block add."""
+    law = num_changes_prob[: len(series)]
+    return Posterior(
+        y=series.values,
+        index=series.index,
+        name=series.name,
+        model=model,
+        num_changes_prob=np.pad(law, (0, len(series) - len(law))),
+        notes=(*series.notes, *model.block.notes(series.values), *notes),
+        _drifting=model.block.drifting,
+        _level=model.block.level,
+        **results,
+    )
+
+
 def fit_exact(series: Series, model: ProductPartition, settings: Settings) -> Posterior:
     n, arrays = len(series), in_float64(model)
     y = padded(series.values, arrays)
     filtered, bound = widened_filter(arrays, y, n)
-    change_prob, estimates = jax.tree.map(lambda path: np.array(path)[:n], _smooth(filtered))
+    change_prob, estimates = smoothed(filtered)
     draws_key, paths_key = jax.random.split(settings.key)
     draws = draw_partitions(draws_key, filtered, settings.num_samples)
 
-    notes = [*series.notes, *model.block.notes(series.values)]
+    notes = []
     if model.prior.tracks_count:
         law, neglected = np.asarray(filtered.final), float(filtered.neglected_mass)
         if neglected > _TOLERANCE:
@@ -133,26 +171,22 @@ def fit_exact(series: Series, model: ProductPartition, settings: Settings) -> Po
             filtered, count_bounds(model, len(y)), change_prob.sum()
         )
         if neglected > _TOLERANCE:
-            law, neglected = np.bincount(draws.num_changes) / len(draws), 0.0
+            law, neglected = counted_law(draws), 0.0
             notes.append(
                 f"The changes are too many to count exactly, so the law of their number comes "
                 f"from {len(draws)} independent draws."
             )
-    return Posterior(
-        y=series.values,
-        index=series.index,
-        name=series.name,
-        model=model,
+    return assemble(
+        series,
+        model,
+        notes,
         method="exact",
         log_evidence=float(filtered.log_evidence),
         change_prob=change_prob,
-        num_changes_prob=np.pad(law[:n], (0, max(n - len(law), 0))),
+        num_changes_prob=law,
         estimates=estimates,
         draws=draws,
         diagnostics={"num_changes": {"neglected_mass": neglected}},
-        notes=tuple(notes),
-        _drifting=model.block.drifting,
-        _level=model.block.level,
         _rank=deferred(_top_partitions, arrays, y, n, bound),
         _least_squares=deferred(_least_squares, arrays, y, n, bound),
         _draw_paths=deferred(draw_paths, paths_key, arrays.block, y, draws),

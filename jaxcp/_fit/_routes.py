@@ -9,9 +9,30 @@ from jaxcp._fit._settings import Settings
 from jaxcp._hyperparameters import is_distribution
 from jaxcp._model import ProductPartition
 from jaxcp._posterior import Posterior
+from jaxcp._posterior._describe import describe
 from jaxcp._posterior._series import Series
 from jaxcp.blocks import Block
 from jaxcp.priors import Prior
+from jaxcp.priors._count_prior import CountPrior
+
+_LONGEST_UNPRUNED = 25_000
+_LONGEST_EXACT = 100_000
+
+
+def _should_prune(n: int, prior: Prior, method: str) -> bool:
+    """Raise if the method that is asked for, or left, cannot finish."""
+    # With a minimum length, only a constant cohesion can be normalised in linear time.
+    quick_prior = prior.min_length == 1 or isinstance(prior, CountPrior) or n <= _LONGEST_EXACT
+    can_prune = not prior.tracks_count and quick_prior
+    if method == "pruned" and not can_prune:
+        raise ValueError(f"method='pruned' cannot handle {describe(prior)}. Use a Yao prior")
+    prune = method == "pruned" or (method == "auto" and can_prune and n > _LONGEST_UNPRUNED)
+    if n > _LONGEST_EXACT and not prune and method != "mcmc":
+        raise ValueError(
+            f"the exact posterior is limited to {_LONGEST_EXACT:,} observations, and the series "
+            f"has {n:,}. Use a Yao prior with method='pruned'"
+        )
+    return prune
 
 
 def _check(series: Series, model: ProductPartition) -> None:
@@ -37,6 +58,10 @@ def fit_model(series: Series, model: Any, settings: Settings) -> Posterior:
             from jaxcp._fit._inferred import fit_inferred
 
             return fit_inferred(series, model, settings)
+        if _should_prune(len(series), model.prior, settings.method):
+            from jaxcp._fit._pruned import fit_pruned
+
+            return fit_pruned(series, model, settings)
         if settings.method != "mcmc":
             from jaxcp._fit._exact import fit_exact
 

@@ -110,7 +110,7 @@ class PathDraws:
         return band[:, np.searchsorted(times, np.arange(self.n), "right") - 1]
 
 
-def interval(draws: Float[np.ndarray, "draws *rest"], level: float, hpd: bool) -> np.ndarray:
+def interval(draws: Float[np.ndarray, "draws ..."], level: float, hpd: bool) -> np.ndarray:
     """The two ends of a central or a shortest interval, along the first axis."""
     if not 0 < level < 1:
         raise ValueError(f"level must lie strictly between 0 and 1, got {level}")

@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float
 
+MAX_LENGTH = 5_000_000
+
 
 @dataclasses.dataclass(frozen=True)
 class Series:
@@ -94,6 +96,11 @@ def _as_floats(y: Any, index: Any) -> Float[np.ndarray, "n ..."]:
         raise ValueError(f"y must be a series or a table of series, got shape {raw.shape}")
     if raw.size == 0:
         raise ValueError("the series is empty")
+    if len(raw) > MAX_LENGTH:
+        raise ValueError(
+            f"the series has {len(raw):,} observations, and the limit is {MAX_LENGTH:,}. "
+            "Analyse it in pieces, or average neighbouring values"
+        )
     if index is not None and len(index) != len(raw):
         raise ValueError(f"index has {len(index)} labels, but y has {len(raw)} values")
 

@@ -50,8 +50,11 @@ class Normal(Block):
         )
 
     def _data_term(self, stats: Moments) -> Array:
-        shape, scale = self._variance_posterior(stats)
-        return -shape * log(scale / shape)
+        # scale / shape of `_variance_posterior`, in one division.
+        count, mean, squares = stats
+        shape, kappa = self.shape + 0.5 * count, self.kappa + count
+        scale = (self.scale + 0.5 * squares) * kappa + 0.5 * self.kappa * count * mean**2
+        return -shape * log(scale / (shape * kappa))
 
     def log_marginal(self, stats: Moments) -> Float[Array, ""]:
         return self._count_term(stats.weight) + self._data_term(stats)

@@ -35,6 +35,30 @@ def meeting_level(start: Array, end: Array) -> Array:
     return 31 - lax.clz((start ^ end).astype(jnp.int32) | 1)
 
 
+def build_levels(
+    block: "Block", singles: Float[Array, "fields size"], levels: int
+) -> tuple[Float[Array, "levels fields size"], tuple[Array, Array]]:
+    """The lowest levels of `Ranges.table`, and the suffixes and prefixes in groups of 2^levels."""
+    size = singles.shape[1]
+    index = jnp.arange(size, dtype=jnp.int32)
+    merge = jax.vmap(lambda left, right: pack(merge_packed(block, left, right)), 1, 1)
+
+    def double(halves: tuple[Array, Array], level: Array) -> tuple[tuple[Array, Array], Array]:
+        suffix, prefix = halves  # within groups of 2^level
+        is_right = (index >> level) & 1 == 1
+        middle = ((index >> level) | 1) << level
+        whole_left = jnp.take(prefix, middle - 1, 1, mode="clip")
+        whole_right = jnp.take(suffix, middle, 1, mode="clip")
+        grown = merge(
+            jnp.where(is_right, whole_left, suffix), jnp.where(is_right, prefix, whole_right)
+        )
+        halves = jnp.where(is_right, suffix, grown), jnp.where(is_right, grown, prefix)
+        return halves, jnp.where(is_right, prefix, suffix)
+
+    edges, table = lax.scan(double, (singles, singles), jnp.arange(levels, dtype=jnp.int32))
+    return table, edges
+
+
 class Ranges(eqx.Module):
     """Level l cuts time into groups of 2^(l + 1). Its entry for an index holds the statistics
     from there to the middle of the group. Any two indices straddle the middle of one group, so
@@ -47,24 +71,8 @@ class Ranges(eqx.Module):
     @classmethod
     def of(cls, block: "Block", singles: Float[Array, "fields size"]) -> "Ranges":
         """Build the table from each observation's packed statistics."""
-        size = singles.shape[1]
-        index = jnp.arange(size, dtype=jnp.int32)
-        merge = jax.vmap(lambda left, right: pack(merge_packed(block, left, right)), 1, 1)
-
-        def double(halves: tuple[Array, Array], level: Array) -> tuple[tuple[Array, Array], Array]:
-            suffix, prefix = halves  # within groups of 2^level
-            is_right = (index >> level) & 1 == 1
-            middle = ((index >> level) | 1) << level
-            whole_left = jnp.take(prefix, middle - 1, 1, mode="clip")
-            whole_right = jnp.take(suffix, middle, 1, mode="clip")
-            grown = merge(
-                jnp.where(is_right, whole_left, suffix), jnp.where(is_right, prefix, whole_right)
-            )
-            halves = jnp.where(is_right, suffix, grown), jnp.where(is_right, grown, prefix)
-            return halves, jnp.where(is_right, prefix, suffix)
-
-        levels = jnp.arange(max((size - 1).bit_length(), 1), dtype=jnp.int32)
-        return cls(block, lax.scan(double, (singles, singles), levels)[1])
+        levels = max((singles.shape[1] - 1).bit_length(), 1)
+        return cls(block, build_levels(block, singles, levels)[0])
 
     def between(self, start: Int[ArrayLike, ""], end: Int[ArrayLike, ""]) -> Any:
         """The statistics of the indices from `start` to `end` inclusive, for start ≤ end."""

@@ -51,6 +51,32 @@ class Tables(NamedTuple):
         return entry(entry(self.closed, end // width), end % width, axis=1)
 
 
+def close_diagonal(
+    semiring: Semiring,
+    earlier: Float[Array, "rows width"],
+    weights: Float[Array, "width width"],
+    column: Float[Array, " rows"],
+    advance: Callable[[Array], Array],
+) -> tuple[Float[Array, "rows width"], Float[Array, "rows width"], Float[Array, " rows"]]:
+    """Step through one chunk, given the sums over earlier starts and its first `opened` column.
+
+    Returns its `opened` and `closed`, and the next chunk's first column.
+    """
+
+    def close(carry: tuple[Array, Array], inputs: tuple[Array, ...]) -> tuple[tuple, Array]:
+        opened, column = carry
+        offset, total, row = inputs
+        opened = with_entry(opened, offset, column, axis=1)
+        closed = semiring.accumulate(total[:, None], opened, row[None])[:, 0]
+        return (opened, advance(closed)), closed
+
+    inputs = (jnp.arange(len(weights)), earlier.T, weights)
+    (opened, column), closed = lax.scan(
+        close, (jnp.full_like(earlier, semiring.zero), column), inputs
+    )
+    return opened, closed.T, column
+
+
 def forward(
     tiles: Tiles,
     semiring: Semiring,
@@ -68,17 +94,9 @@ def forward(
         def add_tile(total: Array, tile: Tile) -> Array:
             return semiring.accumulate(total, entry(opened, tile.start_chunk), weights_of(tile))
 
-        def close(carry: tuple[Array, Array], inputs: tuple[Array, ...]) -> tuple[tuple, Array]:
-            own, column = carry
-            offset, total, weights = inputs
-            own = with_entry(own, offset, column, axis=1)
-            closed = semiring.accumulate(total[:, None], own, weights[None])[:, 0]
-            return (own, advance(closed)), closed
-
-        earlier = tiles.fold(chunk, add_tile, nothing)
-        inputs = (jnp.arange(width), earlier.T, weights_of(tiles.tile(chunk)))
-        (own, column), closed = lax.scan(close, (nothing, column), inputs)
-        return (with_entry(opened, chunk, own), column), closed.T
+        earlier, weights = tiles.fold(chunk, add_tile, nothing), weights_of(tiles.tile(chunk))
+        own, closed, column = close_diagonal(semiring, earlier, weights, column, advance)
+        return (with_entry(opened, chunk, own), column), closed
 
     carry = (jnp.tile(nothing, (chunks, 1, 1)), as_float(first))
     (opened, _), closed = lax.scan(fill_chunk, carry, jnp.arange(chunks, dtype=jnp.int32))

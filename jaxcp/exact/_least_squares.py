@@ -27,7 +27,7 @@ def least_squares(filtered: Filter, counts: int | None) -> Bool[Array, " size"]:
         together, loss, best = carry  # π(·, end), each block's loss, the least loss before a start
         together = together.at[end].set(1)
         loss += lax.cumsum(jnp.where(times < end, 1 - 2 * together, 0), reverse=True)
-        log_weights = tiles.ending_at(end)
+        _, log_weights = tiles.ending_at(end)
         totals = best + jnp.where(log_weights > -jnp.inf, loss, jnp.inf)
         least = totals.min(1)
         before_next = least if counts is None else jnp.append(jnp.inf, least[:-1])

@@ -27,22 +27,26 @@ def rank(filtered: Filter, k: int) -> tuple[Bool[Array, "k size"], Float[Array, 
     best = log_forward(tiles, LOG_MAX, len(filtered.final) if step else None)
     opened = tiles.by_time(best.opened)
 
-    def branches(end: Array, row: Array, weight: Array) -> tuple[Array, Array]:
-        """The weight so far and the best total, for each start of the next block back."""
-        finished = jnp.full(tiles.size, -jnp.inf).at[0].set(weight)
-        so_far = jnp.where(end < 0, finished, weight + tiles.ending_at(jnp.maximum(end, 0)))
-        return so_far, so_far + jnp.where(end < 0, 0, opened[row])
+    def branches(end: Array, row: Array, weight: Array) -> tuple[Array, Array, Array]:
+        """Each start for the next block back, with the weight so far and the best total."""
+        starts, log_weights = tiles.ending_at(jnp.maximum(end, 0))
+        finished = jnp.full(len(starts), -jnp.inf).at[0].set(weight)  # its first start is 0
+        so_far = jnp.where(end < 0, finished, weight + log_weights)
+        return starts, so_far, so_far + jnp.where(end < 0, 0, opened[row, starts])
 
     def grow(beam: tuple[Array, ...]) -> tuple[Array, ...]:
         ends, rows, weights, partitions = beam
-        so_far, totals = jax.vmap(branches)(ends, rows, weights)
+        starts, so_far, totals = jax.vmap(branches)(ends, rows, weights)
         totals, chosen = _largest(totals.ravel(), k)
-        parents, starts = jnp.divmod(chosen, tiles.size)
-        alive = totals > -jnp.inf
+        parents, starts, alive = (
+            chosen // starts.shape[1],
+            starts.ravel()[chosen],
+            totals > -jnp.inf,
+        )
         return (
             jnp.where(alive, starts - 1, -1),
             jnp.maximum(rows[parents] - step, 0),
-            jnp.where(alive, so_far[parents, starts], -jnp.inf),
+            jnp.where(alive, so_far.ravel()[chosen], -jnp.inf),
             partitions[parents].at[jnp.arange(k), starts].set(True) & alive[:, None],
         )
 

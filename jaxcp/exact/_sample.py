@@ -6,8 +6,8 @@ from chex import PRNGKey
 from jax import lax
 from jaxtyping import Array, Bool
 
-from jaxcp._numerics import tree_where
-from jaxcp.blocks._base import Stats, empty_stats
+from jaxcp._numerics import entry, lookup, tree_where
+from jaxcp.blocks._base import empty_stats
 from jaxcp.blocks._ranges import unpack
 from jaxcp.exact._filter import Filter
 
@@ -16,48 +16,51 @@ _MAX_ATTEMPTS = 64
 
 def draw_partition(key: PRNGKey, filtered: Filter) -> Bool[Array, " size"]:
     """Walk back from the end, spending a uniform on each start in turn until it runs out."""
-    tiles, block = filtered.tiles, filtered.tiles.block
-    singles = jax.vmap(lambda packed: unpack(block, packed), 1)(tiles.table[0, :, : tiles.size])
-    last_cohesion = tiles.by_time(tiles.last_cohesion)
-    opened, closed = (tiles.by_time(table).T for table in filtered.log_tables())
-    closed_before = jnp.roll(closed, 1, 0)
+    tiles, block, logs = filtered.tiles, filtered.tiles.block, filtered.log_tables()
+    chunks, width = tiles.shape
+    opened, closed = (table.swapaxes(1, 2) for table in logs)
+    closed_before = jnp.roll(closed.reshape(chunks * width, -1), 1, 0).reshape(closed.shape)
+    starts = jnp.arange(chunks * width, dtype=jnp.int32).reshape(chunks, width)
+    singles = tiles.table[0].T.reshape(chunks, width, -1)
     empty = empty_stats(block)
 
-    def visit(carry: tuple, inputs: tuple[Stats, ...]) -> tuple[tuple, tuple[Array, Array]]:
+    def in_row(column: Array, row: Array) -> Array:
+        return lookup(column, row) if filtered.tracks_count else column[0]
+
+    def visit(carry: tuple, inputs: tuple[Array, ...]) -> tuple[tuple, Array]:
         stats, end, row, log_total, left = carry
         start, single, last, opened_here, closed_here, uniform = inputs
-        stats = block.merge(single, stats)
-        left -= jnp.exp(opened_here[row] + tiles.weigher(stats, start, end, last) - log_total)
-        cut = left < 0
-        row -= cut * filtered.tracks_count
-        carry = tree_where(
-            cut,
-            (empty, start - 1, row, closed_here[jnp.maximum(row, 0)], uniform),
-            (stats, end, row, log_total, left),
+        stats = block.merge(unpack(block, single), stats)
+        left -= jnp.exp(
+            in_row(opened_here, row) + tiles.weigher(stats, start, end, last) - log_total
         )
-        return carry, cut
+        cut = left < 0
+        row = jnp.maximum(row - cut, 0) if filtered.tracks_count else row
+        fresh = (empty, start - 1, row, in_row(closed_here, row), uniform)
+        return tree_where(cut, fresh, (stats, end, row, log_total, left)), cut
 
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
         number, _ = state
-        row_key, walk_key = jax.random.split(jax.random.fold_in(key, number))
-        row = jax.random.categorical(row_key, jnp.log(filtered.final))
-        uniforms = jax.random.uniform(walk_key, (tiles.size,))
-        carry = (empty, tiles.n - 1, row, closed[tiles.n - 1, row], uniforms[0])
-        inputs = (
-            jnp.arange(tiles.size, dtype=jnp.int32),
-            singles,
-            last_cohesion,
-            opened,
-            closed_before,
-            uniforms,
-        )
-        return number + 1, lax.scan(visit, carry, inputs, reverse=True)[1]
+        # One call draws all that a chunk needs, and 24 random bits are plenty.
+        attempt_key = jax.random.fold_in(key, number)
+
+        def uniforms(index: Array | int, count: int) -> Array:
+            bits = jax.random.uniform(jax.random.fold_in(attempt_key, index), (count,), jnp.float32)
+            return bits.astype(opened.dtype)
+
+        def walk_chunk(carry: tuple, inputs: tuple[Array, ...]) -> tuple[tuple, Array]:
+            return lax.scan(visit, carry, (*inputs, uniforms(inputs[0][0], width)), reverse=True)
+
+        for_row, for_start = uniforms(chunks * width, 2)
+        total = jnp.cumsum(filtered.final)
+        row = (total <= for_row * total[-1]).sum()
+        carry = (empty, tiles.n - 1, row, entry(logs.closed_at(tiles.n - 1), row), for_start)
+        inputs = (starts, singles, tiles.last_cohesion, opened, closed_before)
+        return number + 1, lax.scan(walk_chunk, carry, inputs, reverse=True)[1]
 
     def failed(state: tuple[Array, Array]) -> Array:
         # Rounding can leave a sliver of the uniform unspent at index 0. Then draw again.
-        return ~state[1][0] & (state[0] < _MAX_ATTEMPTS)
+        return ~state[1][0, 0] & (state[0] < _MAX_ATTEMPTS)
 
-    _, partition = lax.while_loop(
-        failed, attempt, (jnp.zeros((), int), jnp.zeros(tiles.size, bool))
-    )
-    return partition.at[0].set(False)
+    _, cuts = lax.while_loop(failed, attempt, (jnp.zeros((), int), jnp.zeros(tiles.shape, bool)))
+    return tiles.by_time(cuts).at[0].set(False)

@@ -8,7 +8,7 @@ between its entries.
 
 from collections.abc import Callable
 from functools import partial
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -89,6 +89,45 @@ class Tile(eqx.Module):
         return over_both(self.stats(), starts, ends, self.last_cohesion)
 
 
+def prepare(
+    model: ProductPartition,
+    y: Float[ArrayLike, "size ..."],
+    length: Int[ArrayLike, ""] | None,
+    width: int,
+) -> tuple[Weigher, Float[Array, "fields padded"], Float[Array, "chunks width"], Array]:
+    """The weigher, each observation's statistics, the last block's cohesion by start, and log V."""
+    block, prior, size = model.block, model.prior, len(as_float(y))
+    if size == 0:
+        raise ValueError("the series is empty")
+    prior.check_length(size)
+    times = jnp.arange(-(-size // width) * width)
+    n = size if length is None else length
+
+    singles = jax.vmap(pack, out_axes=1)(block.statistics(y))
+    singles = jnp.pad(singles, ((0, 0), (0, len(times) - size)))
+    singles = jnp.where(times < n, singles, pack(block.empty())[:, None])
+    inner = as_float(prior.log_cohesion(as_float(jnp.maximum(jnp.arange(len(times) + 1), 1))))
+    last = as_float(prior.log_last_cohesion(as_float(jnp.maximum(n - times, 1))))
+    weigher = Weigher(block, block.tabulated(size), inner, jnp.int32(n), prior.min_length)
+    last = jnp.broadcast_to(last, times.shape).reshape(-1, width)
+    return weigher, singles, last, prior.count_table(n, size)
+
+
+def fold_ahead(
+    count: Array, fetch: Callable[[Array], Any], visit: Callable[[Carry, Any], Carry], carry: Carry
+) -> Carry:
+    """Visit `fetch(0)`, ..., `fetch(count - 1)`, each fetched a step ahead.
+
+    XLA would otherwise fuse the slicing into a tile's loop, and then fail to vectorise it.
+    """
+
+    def step(index: Array, state: tuple[Carry, Any]) -> tuple[Carry, Any]:
+        return visit(*state), fetch(index + 1)
+
+    first = jnp.int32(0)
+    return lax.fori_loop(first, count, step, (carry, fetch(first)))[0]
+
+
 class Tiles(eqx.Module):
     """A model on one series, padded to a whole number of chunks."""
 
@@ -104,25 +143,8 @@ class Tiles(eqx.Module):
         y: Float[ArrayLike, "size ..."],
         length: Int[ArrayLike, ""] | None,
     ) -> "Tiles":
-        block, prior = model.block, model.prior
-        size = len(as_float(y))
-        if size == 0:
-            raise ValueError("the series is empty")
-        prior.check_length(size)
-        width = _tile_width(size)
-        times = jnp.arange(-(-size // width) * width)
-        n = size if length is None else length
-
-        singles = jax.vmap(pack, out_axes=1)(block.statistics(y))
-        singles = jnp.pad(singles, ((0, 0), (0, len(times) - size)))
-        singles = jnp.where(times < n, singles, pack(block.empty())[:, None])
-        cohesion = prior.log_cohesion(as_float(jnp.maximum(jnp.arange(len(times) + 1), 1)))
-        last = prior.log_last_cohesion(as_float(jnp.maximum(n - times, 1)))
-        weigher = Weigher(
-            block, block.tabulated(size), as_float(cohesion), jnp.int32(n), prior.min_length
-        )
-        last = jnp.broadcast_to(as_float(last), times.shape).reshape(-1, width)
-        return cls(weigher, Ranges.of(block, singles).table, last, prior.count_table(n, size))
+        weigher, singles, *prior_tables = prepare(model, y, length, _tile_width(len(as_float(y))))
+        return cls(weigher, Ranges.of(model.block, singles).table, *prior_tables)
 
     @property
     def block(self) -> Block:
@@ -174,23 +196,19 @@ class Tiles(eqx.Module):
         if self.shape[0] == 1:
             return carry
 
-        # Each tile's slices are fetched a step ahead. XLA would otherwise fuse the slicing into
-        # the tile's loop, and then fail to vectorise it.
-        def fetch(start_chunk: Array) -> tuple[tuple[Array, ...], Array]:
+        def fetch(start_chunk: Array) -> tuple:
             tile = self.tile(start_chunk, end_chunk)
-            return tile.entries, tile.last_cohesion
+            return tile.entries, tile.last_cohesion, start_chunk
 
-        def visit(start_chunk: Array, state: tuple[Carry, tuple]) -> tuple[Carry, tuple]:
-            carry, (entries, last_cohesion) = state
-            tile = Tile(self.weigher, entries, last_cohesion, start_chunk, end_chunk)
-            return step(carry, tile), fetch(start_chunk + 1)
+        def visit(carry: Carry, fetched: tuple) -> Carry:
+            entries, last_cohesion, start_chunk = fetched
+            return step(carry, Tile(self.weigher, entries, last_cohesion, start_chunk, end_chunk))
 
-        first = jnp.int32(0)
-        return lax.fori_loop(first, end_chunk, visit, (carry, fetch(first)))[0]
+        return fold_ahead(end_chunk, fetch, visit, carry)
 
-    def ending_at(self, end: Array) -> Float[Array, " size"]:
-        """The log weight of the block from each start to `end`."""
+    def ending_at(self, end: Array) -> tuple[Int[Array, " starts"], Float[Array, " starts"]]:
+        """Candidate starts, here all in order, and the log weight of the block to `end`."""
         starts = jnp.arange(self.size)
         stats = jax.vmap(self.ranges.between, (0, None))(jnp.minimum(starts, end), end)
         last = self.by_time(self.last_cohesion)
-        return jax.vmap(self.weigher, (0, 0, None, 0))(stats, starts, end, last)
+        return starts, jax.vmap(self.weigher, (0, 0, None, 0))(stats, starts, end, last)

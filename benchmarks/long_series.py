@@ -1,0 +1,65 @@
+"""The pruned engine: speed on a million points against ruptures, and accuracy at n = 20,000."""
+
+import importlib.util
+import json
+import sys
+
+import numpy as np
+from _measure import in_fresh_process, peak_megabytes, seconds, timed, use_one_core
+
+
+def steps(n: int, block_length: int, jump: float, seed: int = 0) -> np.ndarray:
+    """Unit normal noise about a level that alternates between 0 and `jump`."""
+    return np.random.default_rng(seed).normal(size=n) + jump * (np.arange(n) // block_length % 2)
+
+
+def model(block_length: int) -> object:
+    import jaxcp
+
+    return jaxcp.ProductPartition(
+        jaxcp.blocks.Normal(0, 0.1, 2, 2), jaxcp.priors.Yao(1 / block_length)
+    )
+
+
+def time_fit(n: int) -> None:
+    import jaxcp
+
+    y, found = steps(n, 200, 2.0), []
+
+    def work() -> None:
+        found.append(len(jaxcp.fit(y, model(200), method="pruned").changepoints))
+
+    print(json.dumps([*timed(work, repeats=1), peak_megabytes(), found[0]]))
+
+
+def main() -> None:
+    for n in (100_000, 1_000_000):
+        compiling, run, memory, found = in_fresh_process(__file__, n)
+        print(
+            f"fit, n = {n:,}: {run:.2f} s (+{compiling:.1f} s compiling), {memory:.0f} MB, "
+            f"{found} of {n // 200 - 1} changes"
+        )
+    if importlib.util.find_spec("ruptures"):
+        import ruptures
+
+        y = steps(n, 200, 2.0)
+        peer = seconds(lambda: ruptures.KernelCPD("linear").fit(y).predict(pen=2 * np.log(n)))
+        print(f"ruptures KernelCPD, point estimate only: {peer:.2f} s; ratio {run / peer:.1f}")
+
+    import jax
+
+    import jaxcp
+
+    exact = jax.jit(lambda model, y: jaxcp.exact.posterior(model, y).change_prob)
+    for length, jump in ((200, 2.0), (4000, 1.0), (10_000, 0.1), (20_000, 0.0)):
+        y = steps(20_000, length, jump)
+        pruned = jaxcp.fit(y, model(length), method="pruned", num_samples=1)
+        with jax.enable_x64(True):
+            error = np.abs(pruned.change_prob - np.asarray(exact(model(length), y))).max()
+        discarded = pruned.diagnostics["pruning"]["discarded_mass"]
+        print(f"blocks of {length}, jump {jump}: error {error:.1e}, discarded {discarded:.1e}")
+
+
+if __name__ == "__main__":
+    use_one_core()
+    time_fit(int(sys.argv[1])) if sys.argv[1:] else main()

@@ -1,0 +1,48 @@
+import jax
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import special
+
+from jaxcp import _numerics, partition
+
+GRID = np.geomspace(1e-6, 1e9, 400)
+
+
+@pytest.mark.usefixtures("x64")
+def test_log_matches_numpy_over_the_whole_range():
+    x = np.concatenate([np.geomspace(1e-300, 1e300, 2001), np.linspace(0.5, 2, 2001)])
+    np.testing.assert_allclose(jax.jit(_numerics.log)(x), np.log(x), rtol=3e-15)
+    edges = jax.jit(_numerics.log)(np.array([0, np.inf, -1, np.nan]))
+    np.testing.assert_array_equal(edges, [-np.inf, np.inf, np.nan, np.nan])
+
+
+@pytest.mark.usefixtures("x64")
+def test_log_gamma_and_its_derivative_match_scipy():
+    both = jax.jit(jax.vmap(jax.value_and_grad(lambda x: _numerics.log_gamma_integral(x, 1))))
+    value, slope = both(GRID)
+    np.testing.assert_allclose(value, special.gammaln(GRID), rtol=1e-13, atol=1e-13)
+    np.testing.assert_allclose(slope, special.digamma(GRID), rtol=1e-12, atol=1e-12)
+
+
+def test_log_rising_keeps_its_digits_in_float32():
+    expected = np.log(GRID) + np.log(GRID + 1) + np.log(GRID + 2)
+    np.testing.assert_allclose(_numerics.log_rising(GRID, 3), expected, atol=2e-5)
+
+
+@given(st.sets(st.integers(1, 11)))
+def test_partition_views_agree(points):
+    cuts, edges = partition.from_changepoints(sorted(points), 12), [0, *sorted(points), 12]
+    assert partition.to_changepoints(cuts).tolist() == sorted(points)
+    labels = np.asarray(partition.block_labels(cuts))
+    np.testing.assert_array_equal(np.bincount(labels), np.diff(edges))
+    np.testing.assert_array_equal(partition.block_starts(cuts), np.take(edges, labels))
+    np.testing.assert_array_equal(partition.block_ends(cuts), np.take(edges, labels + 1))
+    np.testing.assert_array_equal(partition.threshold(0.2 + 0.6 * cuts), cuts)
+
+
+@pytest.mark.parametrize("point", [0, 12, -1, 2.5])
+def test_change_points_must_be_inside_the_series(point):
+    with pytest.raises(ValueError, match="from 1 to 11"):
+        partition.from_changepoints([point], 12)
