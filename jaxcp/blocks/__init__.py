@@ -9,6 +9,7 @@ from jaxcp.blocks._normal_mean import NormalMean
 from jaxcp.blocks._normal_variance import NormalVariance
 from jaxcp.blocks._ornstein_uhlenbeck import OrnsteinUhlenbeck
 from jaxcp.blocks._poisson import Poisson
+from jaxcp.blocks._random_walk import RandomWalk
 from jaxcp.blocks._regression import Regression
 
 __all__ = [
@@ -23,5 +24,6 @@ __all__ = [
     "NormalVariance",
     "OrnsteinUhlenbeck",
     "Poisson",
+    "RandomWalk",
     "Regression",
 ]

@@ -1,6 +1,7 @@
 """Several series that change at the same times."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -32,6 +33,8 @@ class Columns(Block):
     blocks: tuple[Block, ...]
     names: tuple[str, ...] = eqx.field(static=True)
 
+    multivariate: ClassVar[bool] = True
+
     def __init__(self, blocks: Mapping[str, Block] | Sequence[Block]) -> None:
         if not isinstance(blocks, Mapping | Sequence) or not blocks:
             raise TypeError("Columns needs a dict or a list with a block for each column")
@@ -44,6 +47,10 @@ class Columns(Block):
     @property
     def drifting(self) -> tuple[str, ...]:  # type: ignore[override]
         return tuple(self._join(dict.fromkeys(b.drifting, as_float(0)) for b in self.blocks))
+
+    @property
+    def level(self) -> str | None:
+        return None
 
     def _with(self, parts: Iterable) -> Iterable[tuple]:
         return zip(self.blocks, parts, strict=True)

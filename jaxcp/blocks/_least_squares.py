@@ -4,13 +4,14 @@ Sums of squares and products lose the residual to cancellation when a fit is goo
 triangular factor instead, so every quantity is a sum of positive terms or a weighted mean.
 """
 
+import math
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxcp._numerics import as_float
+from jaxcp._numerics import as_float, log
 
 
 class Triangle(NamedTuple):
@@ -54,6 +55,30 @@ class Triangle(NamedTuple):
         for column in reversed(range(len(self.weights))):
             merged = merged.absorb(column, other.weights[column], other.rows[column])
         return merged
+
+    def with_prior(self, kappas: Sequence[Any], locs: Sequence[Any]) -> "Triangle":
+        """Add that each coefficient is N(loc, variance / kappa), as one observation apiece."""
+        size, triangle = len(self.weights), self
+        for i in reversed(range(size)):
+            triangle = triangle.absorb(i, kappas[i], [*[0] * (size - 1 - i), locs[i]])
+        return triangle
+
+    def log_gain(self, kappas: Sequence[Any]) -> Array:
+        """After `with_prior`, log det of the posterior precision over that of the prior."""
+        gains = [weight / kappa for weight, kappa in zip(self.weights, kappas, strict=True)]
+        # One log serves several factors, but no more than their product can hold.
+        group = 8 if gains[0].dtype == jnp.float64 else 1
+        return as_float(
+            sum(log(math.prod(gains[i : i + group])) for i in range(0, len(gains), group))
+        )
+
+    def squares_at(self, coefficients: Sequence[Any]) -> Array:
+        """The sum of squared residuals at these coefficients."""
+        total = self.residual
+        for i, (*couplings, value) in enumerate(self.rows):
+            later = zip(couplings, coefficients[i + 1 :], strict=True)
+            total += self.weights[i] * (value - coefficients[i] - sum(u * b for u, b in later)) ** 2
+        return total
 
     def solve(self, noise: Sequence[Any] | None = None) -> list[Array]:
         """The coefficients. N(0, variance) `noise` makes them a draw from their posterior."""

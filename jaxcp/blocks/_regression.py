@@ -1,6 +1,5 @@
 """Linear regression on a trend, earlier values and covariates."""
 
-import math
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -21,7 +20,7 @@ from jaxcp._hyperparameters import (
     require_positive,
     value_at,
 )
-from jaxcp._numerics import as_float, log, tree_index
+from jaxcp._numerics import as_float, tree_index
 from jaxcp.blocks._base import Parameters, Time
 from jaxcp.blocks._least_squares import Triangle
 from jaxcp.blocks._moments import sample_variance, variance_estimate
@@ -130,6 +129,10 @@ class Regression(StudentBlock):
     def drifting(self) -> tuple[str, ...]:  # type: ignore[override]
         return ("mean",) if (self.trend or self._columns) and not self.lags else ()
 
+    @property
+    def level(self) -> str | None:
+        return None if self.lags else "mean"
+
     def empty(self) -> _Stats:
         return _Stats(Triangle.of([0] * (len(self.coefficient_names) + 1), 0), as_float(0))
 
@@ -160,20 +163,12 @@ class Regression(StudentBlock):
         return [as_float(self.kappa), *kappas]
 
     def _posterior(self, stats: _Stats) -> Triangle:
-        """The data with the prior as extra observations."""
-        triangle, size = stats.triangle, len(self.coefficient_names)
-        locs = [0, *jnp.broadcast_to(as_float(self.coefficient_loc), size)]
-        for i, kappa in reversed(list(enumerate(self._kappas()))):
-            triangle = triangle.absorb(i, kappa, [*[0] * (size - i), locs[i]])
-        return triangle
+        locs = jnp.broadcast_to(as_float(self.coefficient_loc), len(self.coefficient_names))
+        return stats.triangle.with_prior(self._kappas(), [0, *locs])
 
     def _gaussian(self, stats: _Stats) -> tuple[Array, Array, Array]:
         posterior = self._posterior(stats)
-        gains = [w / kappa for w, kappa in zip(posterior.weights, self._kappas(), strict=True)]
-        # One log serves several factors, but no more than their product can hold.
-        group = 8 if gains[0].dtype == jnp.float64 else 1
-        log_det = sum(log(math.prod(gains[i : i + group])) for i in range(0, len(gains), group))
-        return stats.triangle.weights[0], posterior.residual, as_float(log_det)
+        return stats.triangle.weights[0], posterior.residual, posterior.log_gain(self._kappas())
 
     def _named(self, stats: _Stats, solved: list[Array], variance: Array) -> Parameters:
         named = dict(zip(self.coefficient_names, solved[1:], strict=True))

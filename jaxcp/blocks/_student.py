@@ -36,8 +36,9 @@ class StudentBlock(Block):
 
     def _count_term(self, count: Array) -> Array:
         shape = self.shape + 0.5 * count
-        prior = log_gamma_integral(self.shape, self.scale)
-        return stirling_remainder(shape) - shape - prior - 0.5 * LOG_2PI * count
+        prior = log_gamma_integral(self.shape, self.scale, tabulating=True)
+        remainder = stirling_remainder(shape, tabulating=True)
+        return remainder - shape - prior - 0.5 * LOG_2PI * count
 
     def _log_marginal_from(self, table: Array | None, stats: Stats) -> Array:
         count, squares, log_det = self._gaussian(stats)

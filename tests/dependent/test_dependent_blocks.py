@@ -54,6 +54,20 @@ def test_every_stretch_matches_a_multivariate_t(x64, case):
             np.testing.assert_allclose(ours, density(block, Y, start, end), atol=1e-9)
 
 
+@pytest.mark.parametrize("prior_variance", [None, 3.0])
+def test_a_random_walk_matches_its_dense_precision_matrix(x64, prior_variance):
+    block = blocks.RandomWalk(2, 5, 1, prior_variance)
+    singles, rng = block.statistics(Y), np.random.default_rng(0)
+    for start, end in [(0, 1), (0, 2), (0, 9), (1, 6), (2, 5), (3, 4), (3, 8)]:
+        own = merged(block, singles, start, end, rng)
+        log_marginal, path = dense.random_walk(block, Y, start, end)
+        assert block.log_marginal(own) == pytest.approx(log_marginal)
+    ends = block.estimates(own)
+    assert (ends["first_mean"], ends["last_mean"]) == pytest.approx((path[1], path[-1]))
+    cuts = np.isin(np.arange(9), [3, 8])
+    np.testing.assert_allclose(jax.jit(block.smoothed)(Y, cuts)["mean"][3:8], path)
+
+
 @pytest.mark.parametrize("case", ["ou", "trend"])
 def test_the_exact_engine_matches_enumeration(x64, case):
     density, block = CASES[case]

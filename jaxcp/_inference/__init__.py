@@ -1,0 +1,1 @@
+"""Inference on hyperparameters that are given as NumPyro distributions."""

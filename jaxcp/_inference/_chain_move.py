@@ -1,0 +1,58 @@
+"""A move for `PitmanYorChain`, under which a change alters the weight of all later times."""
+
+import jax
+import jax.numpy as jnp
+from chex import PRNGKey
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxcp._numerics import as_float, tree_index
+from jaxcp.mcmc import Move, _random
+from jaxcp.mcmc._segments import prefixes, suffixes, times
+from jaxcp.mcmc._target import Target
+
+
+def _log_odds(target: Target, partition: Bool[Array, " n"]) -> Float[Array, " n"]:
+    """The log odds of a change at each time, given all the others."""
+    block, log_steps = target.block, target.tables.prior.log_steps  # type: ignore[attr-defined]
+    left = tree_index(prefixes(block, target.singles, partition)[0], slice(None, -1))
+    right = tree_index(suffixes(block, target.singles, partition)[0], slice(1, None))
+    weigh = jax.vmap(target.log_marginal)
+    fit = weigh(left) + weigh(right) - weigh(jax.vmap(block.merge)(left, right))
+
+    t, cuts, blocks = times(target.n)[1:], partition[1:], 1 + jnp.cumsum(partition)[:-1]
+
+    def later_steps(shift: int) -> Array:
+        """How the steps after each time gain when they follow `shift` more blocks."""
+        stay, change = log_steps(t, jnp.clip(blocks + shift, 1, t))
+        gain = jnp.where(cuts, change - now[1], stay - now[0])
+        return lax.cumsum(gain, reverse=True) - gain
+
+    now = log_steps(t, blocks)
+    odds = fit + now[1] - now[0] + jnp.where(cuts, -later_steps(-1), later_steps(1))
+    return jnp.append(-jnp.inf, odds)
+
+
+class ChainSweep(Move):
+    """A Gibbs sweep, at O(n) for each time that flips, then a fresh place for one change."""
+
+    def apply(
+        self, key: PRNGKey, target: Target, partition: Bool[Array, " n"]
+    ) -> tuple[Bool[Array, " n"], Float[Array, ""]]:
+        t, (sweep_key, choice_key, place_key) = times(target.n), jax.random.split(key, 3)
+        noise = _random.logistic(sweep_key, t.shape)
+
+        def flip_next(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            done, partition = state
+            flips = (t > done) & ((_log_odds(target, partition) + noise > 0) != partition)
+            site = jnp.where(flips, t, target.n).min()
+            return site, partition ^ (t == site)
+
+        start = (jnp.int32(0), partition)
+        partition = lax.while_loop(lambda state: state[0] < target.n, flip_next, start)[1]
+
+        chosen = jnp.argmax(jnp.where(partition, _random.uniform(choice_key, t.shape), 0))
+        others = partition & (t != chosen)
+        scores = _log_odds(target, others) + _random.gumbel(place_key, t.shape)
+        place = jnp.argmax(jnp.where(others, -jnp.inf, scores))
+        return others | ((t == place) & partition.any()), as_float(1)

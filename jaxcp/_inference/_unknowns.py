@@ -1,0 +1,171 @@
+"""A model's inferred hyperparameters, as one vector of unconstrained coordinates."""
+
+import math
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Array, ArrayLike, Float
+from numpyro.distributions import biject_to, constraints
+
+from jaxcp._hyperparameters import is_distribution
+from jaxcp._numerics import as_float
+from jaxcp.priors._shifted_gamma import ShiftedGamma
+
+_FAR = 12.0  # an unconstrained coordinate near the edge of any support
+
+
+def _field_name(path: tuple) -> str:
+    return next(key.name for key in reversed(path) if hasattr(key, "name"))
+
+
+def _shift(tree: Any, original: Any) -> Any:
+    """Subtract the discount from each concentration that had a shifted gamma prior."""
+    is_shifted = lambda node: isinstance(getattr(node, "concentration", None), ShiftedGamma)  # noqa: E731
+
+    def shift(before: Any, after: Any) -> Any:
+        if not is_shifted(before):
+            return after
+        return eqx.tree_at(lambda p: p.concentration, after, after.concentration - after.discount)
+
+    is_leaf = lambda node: is_distribution(node) or is_shifted(node)  # noqa: E731
+    return jax.tree.map(shift, original, tree, is_leaf=is_leaf)
+
+
+class Unknowns(eqx.Module):
+    """The distributions in a model, or in any part of one. All but `check` is pure."""
+
+    model: Any
+
+    def _found(self) -> list[tuple[tuple, dist.Distribution]]:
+        leaves = jax.tree.leaves_with_path(self.model, is_leaf=is_distribution)
+        return [(path, leaf) for path, leaf in leaves if is_distribution(leaf)]
+
+    @property
+    def laws(self) -> list[dist.Distribution]:
+        return [law for _, law in self._found()]
+
+    @property
+    def size(self) -> int:
+        return sum(math.prod(law.shape()) for law in self.laws)
+
+    @property
+    def names(self) -> list[str]:
+        """One for each distribution: its field's name, or its whole path if that is ambiguous."""
+        paths = [path for path, _ in self._found()]
+        short = [_field_name(path) for path in paths]
+        return [
+            name if short.count(name) == 1 else jax.tree_util.keystr(path).lstrip(".")
+            for name, path in zip(short, paths, strict=True)
+        ]
+
+    def _pieces(self, position: Array) -> list[tuple[dist.Distribution, Array]]:
+        pieces, used = [], 0
+        for law in self.laws:
+            size = math.prod(law.shape())
+            pieces.append((law, position[used : used + size].reshape(law.shape())))
+            used += size
+        return pieces
+
+    def values(self, position: Float[Array, " size"]) -> list[Array]:
+        """The point in each distribution's own support."""
+        return [as_float(biject_to(law.support)(u)) for law, u in self._pieces(position)]
+
+    def _log_priors(self, position: Array, jacobian: bool = True) -> list[Array]:
+        terms = []
+        for law, u in self._pieces(position):
+            transform = biject_to(law.support)
+            value = transform(u)
+            term = law.log_prob(value)
+            terms.append(term + transform.log_abs_det_jacobian(u, value) if jacobian else term)
+        return terms
+
+    def log_prior(self, position: Float[Array, " size"], jacobian: bool = True) -> Float[Array, ""]:
+        """The prior density of the position, or without `jacobian`, of its `values`."""
+        return as_float(sum(term.sum() for term in self._log_priors(position, jacobian)))
+
+    def filled(self, values: list[Any]) -> Any:
+        """The model with these `values` in place of its distributions."""
+        supply = iter(values)
+        fill = lambda leaf: next(supply) if is_distribution(leaf) else leaf  # noqa: E731
+        return _shift(jax.tree.map(fill, self.model, is_leaf=is_distribution), self.model)
+
+    def at(self, position: Float[Array, " size"]) -> Any:
+        """The model at this position, with no distributions left."""
+        return self.filled(self.values(position))
+
+    def named(
+        self, position: Float[Array, " size"], aliases: dict[str, str] | None = None
+    ) -> dict[str, Float[Array, ""]]:
+        """Each hyperparameter as the model sees it, by its name or that name's alias."""
+        names = [(aliases or {}).get(name, name) for name in self.names]
+        before = jax.tree.leaves(self.model, is_leaf=is_distribution)
+        pairs = zip(before, jax.tree.leaves(self.at(position)), strict=True)
+        values = [value for leaf, value in pairs if is_distribution(leaf)]
+        return {
+            f"{name}[{i}]" if value.ndim else name: entry
+            for name, value in zip(names, values, strict=True)
+            for i, entry in enumerate(value.ravel())
+        }
+
+    def typical(self, y: Float[ArrayLike, "n ..."]) -> tuple[Float[Array, " size"], ...]:
+        """Roughly the prior's centre and spread in each coordinate. A flat one takes the data's."""
+        if not self.size:
+            return as_float(jnp.zeros(0)), as_float(jnp.zeros(0))
+        z = as_float(jnp.linspace(-20, 20, 2001))
+        grid, widths = jnp.sinh(z)[:, None], 0.02 * jnp.cosh(z)[:, None]
+        terms = jax.vmap(self._log_priors)(jnp.tile(grid, (1, self.size)))
+        centres, spreads = [], []
+        for law, term in zip(self.laws, terms, strict=True):
+            # Far out, a bounded value is clipped to its support and its density means nothing.
+            is_real = law.support is constraints.real or law.support == constraints.real
+            usable = jnp.isfinite(term.reshape(len(z), -1)) & (is_real | (jnp.abs(grid) < 60))
+            log_mass = jnp.where(usable, term.reshape(len(z), -1) + jnp.log(widths), -jnp.inf)
+            below = jnp.cumsum(jax.nn.softmax(log_mass, axis=0), axis=0)
+            low, middle, high = ((below < level).sum(0) for level in (0.16, 0.5, 0.84))
+            centre, spread = grid[middle, 0], (grid[high, 0] - grid[low, 0] + widths[middle, 0]) / 2
+            if isinstance(law, dist.ImproperUniform):
+                scale = jnp.nanstd(y)
+                flat = (jnp.nanmean(y), jnp.where(scale > 0, scale, 1)) if is_real else (0, 2)
+                centre, spread = (jnp.full_like(centre, value) for value in flat)
+            centres.append(centre)
+            spreads.append(spread if is_real else jnp.minimum(spread, 4))
+        repeat = [math.prod(law.shape()) for law in self.laws]
+        join = lambda parts: jnp.concatenate(list(map(jnp.broadcast_to, parts, repeat)))  # noqa: E731
+        return join(centres), join(spreads)
+
+    def check(self) -> None:
+        """Raise unless every distribution is continuous and stays where its field allows."""
+        for name, (path, law) in zip(self.names, self._found(), strict=True):
+            if law.is_discrete or law.event_shape:
+                raise ValueError(
+                    f"the prior on {name} must be continuous and univariate, "
+                    f"got {type(law).__name__}"
+                )
+            if isinstance(law, ShiftedGamma) and _field_name(path) != "concentration":
+                raise ValueError(f"shifted_gamma is for a Pitman-Yor concentration, not for {name}")
+        for edge in (-_FAR, _FAR):
+            values = _values(self, np.full(self.size, edge))
+            try:
+                _check_modules(self.filled([np.asarray(v) if v.ndim else float(v) for v in values]))
+            except ValueError as error:
+                raise ValueError(
+                    f"a prior reaches values that the model cannot take: {error}. "
+                    "Give it a distribution with a narrower support"
+                ) from None
+
+
+_values = jax.jit(Unknowns.values)
+
+
+def _check_modules(node: Any) -> None:
+    """Repeat the checks that modules make when they are built."""
+    for child in jax.tree.leaves(node, lambda x: x is not node and isinstance(x, eqx.Module)):
+        if isinstance(child, eqx.Module):
+            _check_modules(child)
+    for kind in type(node).__mro__:
+        if "__check_init__" in vars(kind):
+            vars(kind)["__check_init__"](node)

@@ -1,0 +1,134 @@
+"""Normal observations around a mean that drifts within a block."""
+
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from chex import PRNGKey
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from jaxcp._hyperparameters import Hyperparameter, hyperparameter, require, require_positive
+from jaxcp._numerics import LOG_2PI, as_float, log, tree_where
+from jaxcp.blocks._base import Block, Parameters, Time
+from jaxcp.blocks._walk_paths import FLAT_LEVEL_NOTE, Walk, anchors
+
+
+class _Stats(NamedTuple):
+    """With x the mean at the first observation, the likelihood is
+    exp(log_base - ½ precision (x - first)²), and the mean at the last observation is
+    N(last + carried (x - first), spread).
+    """
+
+    precision: Float[Array, ""]
+    first: Float[Array, ""]
+    log_base: Float[Array, ""]
+    carried: Float[Array, ""]
+    last: Float[Array, ""]
+    spread: Float[Array, ""]
+    first_time: Float[Array, ""]
+    last_time: Float[Array, ""]
+
+
+class RandomWalk(Block):
+    """y_t ~ N(mean_t, 1 / noise_precision), with mean_t ~ N(mean_{t-1}, 1 / step_precision).
+
+    The mean at a block's first observation is N(loc, prior_variance). With no `prior_variance`
+    it is flat, with density 1/√(2π) as in Monteiro et al., and every block needs an observation.
+
+    The estimates are the block's "first_mean" and "last_mean". `smoothed` gives the whole path.
+    """
+
+    noise_precision: Hyperparameter = hyperparameter()
+    step_precision: Hyperparameter = hyperparameter()
+    loc: Hyperparameter = hyperparameter(default=0.0)
+    prior_variance: Hyperparameter = hyperparameter(default=None)
+
+    drifting: ClassVar[tuple[str, ...]] = ("mean",)
+
+    def __check_init__(self) -> None:
+        require(self, "loc")
+        require_positive(self, "noise_precision step_precision")
+        if self.prior_variance is not None:
+            require_positive(self, "prior_variance")
+
+    @property
+    def _prior_precision(self) -> Array:
+        return as_float(0 if self.prior_variance is None else 1 / self.prior_variance)
+
+    def empty(self) -> _Stats:
+        return _Stats(*[as_float(0)] * len(_Stats._fields))
+
+    def single(self, y: Float[Array, ""], t: Time) -> _Stats:
+        precision, value = as_float(self.noise_precision), as_float(y - self.loc)
+        log_base, time = 0.5 * (jnp.log(precision) - LOG_2PI), as_float(t)
+        return _Stats(precision, value, log_base, as_float(1), value, as_float(0), time, time)
+
+    def merge(self, left: _Stats, right: _Stats) -> _Stats:
+        elapsed = jnp.maximum(right.first_time - left.last_time, 0)
+        spread = left.spread + elapsed / self.step_precision
+        kept = 1 / (1 + spread * right.precision)
+        weight, gap = kept * right.precision, right.first - left.last
+        precision = left.precision + left.carried**2 * weight
+        pull = weight * gap / jnp.where(precision > 0, precision, 1)
+        shift = left.carried * pull
+        joined = _Stats(
+            precision,
+            left.first + shift,
+            left.log_base + right.log_base + 0.5 * (log(kept) - left.precision * pull * gap),
+            left.carried * kept * right.carried,
+            right.last + right.carried * kept * (left.carried * shift - gap),
+            right.spread + right.carried**2 * spread * kept,
+            left.first_time,
+            right.last_time,
+        )
+        return tree_where(left.precision > 0, tree_where(right.precision > 0, joined, left), right)
+
+    def log_marginal(self, stats: _Stats) -> Float[Array, ""]:
+        if self.prior_variance is None:
+            is_seen = stats.precision > 0
+            value = stats.log_base - 0.5 * log(jnp.where(is_seen, stats.precision, 1))
+            return jnp.where(is_seen, value, -jnp.inf)
+        gain = 1 + stats.precision * self.prior_variance
+        return stats.log_base - 0.5 * (log(gain) + stats.precision * stats.first**2 / gain)
+
+    def estimates(self, stats: _Stats) -> Parameters:
+        total = stats.precision + self._prior_precision
+        shift = -stats.first * self._prior_precision / jnp.where(total > 0, total, 1)
+        return {
+            "first_mean": self.loc + stats.first + shift,
+            "last_mean": self.loc + stats.last + stats.carried * shift,
+        }
+
+    def _walk(self, y: Float[ArrayLike, " n"], partition: Bool[Array, " n"]) -> Walk:
+        y, partition = as_float(y), jnp.asarray(partition)
+        observed = ~jnp.isnan(y)
+        precision = observed * self.noise_precision
+        if self.prior_variance is not None:
+            precision += anchors(observed, partition) / self.prior_variance
+        information = jnp.where(observed, y - self.loc, 0) * self.noise_precision
+        return Walk.filter(precision, information, self.step_precision, partition)
+
+    def smoothed(self, y: Float[ArrayLike, " n"], partition: Bool[Array, " n"]) -> Parameters:
+        """The posterior "mean" at each time given the partition, from a Kalman smoother."""
+        return {"mean": self.loc + self._walk(y, partition).path()}
+
+    def sample_paths(
+        self,
+        key: PRNGKey,
+        y: Float[ArrayLike, " n"],
+        partition: Bool[Array, " n"],
+        max_blocks: int | None = None,
+    ) -> Parameters:
+        noise = jax.random.normal(key, (len(partition),))
+        return {"mean": self.loc + self._walk(y, partition).path(noise)}
+
+    def simulate(self, key: PRNGKey, partition: Bool[Array, " n"]) -> Float[Array, " n"]:
+        if self.prior_variance is None:
+            raise ValueError("RandomWalk cannot simulate from a flat prior: give a prior_variance")
+        path_key, noise_key = jax.random.split(key)
+        mean = self.sample_paths(path_key, jnp.full(len(partition), jnp.nan), partition)["mean"]
+        return mean + jax.random.normal(noise_key, mean.shape) / jnp.sqrt(self.noise_precision)
+
+    def notes(self, y: Float[np.ndarray, " n"]) -> list[str]:
+        return [FLAT_LEVEL_NOTE] if self.prior_variance is None else []

@@ -1,0 +1,89 @@
+"""Martínez and Mena's model for Markovian regimes."""
+
+from typing import Any, ClassVar
+
+import numpyro.distributions as dist
+from chex import PRNGKey
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jaxcp._hyperparameters import Hyperparameter, require_arguments
+from jaxcp._inference._concentration import draw_excess
+from jaxcp._inference._sampler import SampledPartition
+from jaxcp._model import ProductPartition
+from jaxcp.blocks import OrnsteinUhlenbeck
+from jaxcp.priors import PitmanYor, PitmanYorChain, RestrictedPitmanYor, shifted_gamma
+from jaxcp.priors._shifted_gamma import ShiftedGamma
+
+_COMPOSITIONS: dict[str, Any] = {
+    "exchangeable": PitmanYor,
+    "restricted": RestrictedPitmanYor,
+    "chain": PitmanYorChain,
+}
+
+
+class MartinezMena(ProductPartition):
+    """What `martinez_mena` returns."""
+
+    aliases: ClassVar = (("discount", "sigma"), ("concentration", "theta"))
+
+    def sampled(self) -> SampledPartition:
+        """The model for `jaxcp.mcmc.run`, which is pure whatever is inferred."""
+        return SampledPartition(self.block, self.prior, self.aliases)
+
+    def draw_theta(
+        self,
+        key: PRNGKey,
+        theta: Float[ArrayLike, ""],
+        sigma: Float[ArrayLike, ""],
+        num_blocks: Int[ArrayLike, ""],
+        n: int,
+    ) -> Float[Array, ""]:
+        """Proposition 1: a Gibbs step from `theta`, given σ and the blocks among n times."""
+        law = getattr(self.prior, "concentration", None)
+        if not (isinstance(law, ShiftedGamma) and isinstance(self.prior, PitmanYor)):
+            raise TypeError("draw_theta needs the exchangeable prior with a shifted gamma on theta")
+        return draw_excess(key, law, theta, sigma, num_blocks, n) - sigma
+
+
+def martinez_mena(
+    a: Hyperparameter = 1.0,
+    b: Hyperparameter = 1.0,
+    c: Hyperparameter = 0.1,
+    phi: Hyperparameter = None,
+    sigma: Hyperparameter = 0.9,
+    theta: Hyperparameter = None,
+    *,
+    loc: Hyperparameter = 0.0,
+    times: ArrayLike | None = None,
+    composition: str = "exchangeable",
+) -> MartinezMena | SampledPartition:
+    """Ornstein-Uhlenbeck blocks under a Pitman-Yor prior. The defaults are the paper's model A.
+
+    In each block the precision is λ ~ Gamma(a, rate b) and the mean is N(loc, 1 / (cλ)).
+
+    Args:
+        a, b, c: As above.
+        phi: The correlation over one unit of time, shared by all blocks. By default, uniform.
+        sigma: The discount, in [0, 1). A larger one leaves the number of changes more to the data.
+        theta: The concentration, above -sigma. By default, `priors.shifted_gamma(1, 1)`.
+        loc: The prior mean of each block's mean, which the paper sets to 0.
+        times: One increasing number per observation, where they are not evenly spaced.
+        composition: The column of their Table 1: "exchangeable", "restricted" or "chain". The
+            exact engine cannot handle the last, so it gives a model for MCMC.
+
+    >>> from jaxcp import models
+    >>> models.martinez_mena(1, 1, 0.1, phi=0.4, sigma=0.6, theta=3).prior
+    PitmanYor(discount=0.6, concentration=3.0)
+    """
+    require_arguments("martinez_mena", positive={"a": a, "b": b, "c": c})
+    if composition not in _COMPOSITIONS:
+        raise ValueError(
+            f"martinez_mena: composition must be one of {', '.join(_COMPOSITIONS)}; "
+            f"got {composition!r}"
+        )
+    phi = dist.Uniform(0.0, 1.0) if phi is None else phi
+    block = OrnsteinUhlenbeck(loc, c, a, b, phi, times=times)
+    prior = _COMPOSITIONS[composition](sigma, shifted_gamma(1, 1) if theta is None else theta)
+    if isinstance(prior, PitmanYorChain):
+        return SampledPartition(block, prior, MartinezMena.aliases)
+    return MartinezMena(block, prior)

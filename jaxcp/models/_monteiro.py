@@ -1,0 +1,146 @@
+"""Monteiro, Assunção and Loschi's models, whose parameters drift within a block."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+import numpyro.distributions as dist
+from jaxtyping import Array, Float
+
+from jaxcp._hyperparameters import (
+    Hyperparameter,
+    hyperparameter,
+    is_distribution,
+    require_arguments,
+    require_positive,
+)
+from jaxcp._inference._sampler import SampledPartition, require_columns
+from jaxcp._inference._unknowns import Unknowns
+from jaxcp._model import ProductPartition
+from jaxcp._numerics import as_float
+from jaxcp.blocks import Poisson, RandomWalk
+from jaxcp.blocks._walk_paths import FLAT_LEVEL_NOTE
+from jaxcp.mcmc import SampledModel
+from jaxcp.mcmc._samplers import default_moves
+from jaxcp.models._monteiro_clusters import Clusters
+from jaxcp.models._monteiro_counts import Level
+from jaxcp.models._monteiro_sampler import CountSampler
+from jaxcp.priors import Prior, Yao
+
+_HIGHEST_FLOOR = 1e-10
+
+
+class MonteiroNormal(ProductPartition, Clusters):
+    """What `monteiro_normal` returns."""
+
+    aliases: ClassVar = (("noise_precision", "tau_y"), ("step_precision", "tau_mu"))
+
+    def sampled(self) -> SampledPartition:
+        """The model for `jaxcp.mcmc.run`, which is pure whatever is inferred."""
+        return SampledPartition(self.block, self.prior, self.aliases)
+
+
+class MonteiroPoisson(SampledModel, Clusters):
+    """What `monteiro_poisson` returns."""
+
+    tau_mu: Hyperparameter = hyperparameter()
+    prior: Prior
+    level: Level
+
+    def __check_init__(self) -> None:
+        require_positive(self, "tau_mu")
+
+    def sampled(self) -> "MonteiroPoisson":
+        """The model for `jaxcp.mcmc.run`, which is this one."""
+        return self
+
+    def sampler(self, y: Float[Array, " n"]) -> CountSampler:
+        return CountSampler(self, as_float(y), default_moves())
+
+    def check_data(self, y: Float[np.ndarray, " n"]) -> None:
+        require_columns(self, y)
+        Unknowns(self).check()
+        Poisson(1, 1).check_data(y)
+
+    def notes(self, y: Float[np.ndarray, " n"]) -> list[str]:
+        if not self.level.is_flat:
+            return []
+        zeros = (
+            "The series has zeros. How readily they form blocks of their own depends on epsilon, "
+            "the floor on the rate. A proper `level` prior avoids that."
+        )
+        return [FLAT_LEVEL_NOTE, *[zeros] * bool((y == 0).any())]
+
+
+def _prior(p: Hyperparameter | Prior, default: dist.Beta) -> Prior:
+    return p if isinstance(p, Prior) else Yao(default if p is None else p)
+
+
+def _pair(preset: str, level: Any, names: str) -> tuple[Any, Any]:
+    if not (isinstance(level, tuple | list) and len(level) == 2):
+        raise TypeError(f"{preset}: level must be None or a pair ({names}), got {level!r}")
+    return level[0], level[1]
+
+
+def monteiro_normal(
+    tau_mu: Hyperparameter = None,
+    tau_y: Hyperparameter = None,
+    p: Hyperparameter | Prior = None,
+    *,
+    level: tuple[Hyperparameter, Hyperparameter] | None = None,
+) -> MonteiroNormal:
+    """y_t ~ N(μ_t, 1/τ_y), where μ follows a random walk within a block, with steps N(0, 1/τ_μ).
+
+    The defaults are those of the paper's electricity study, and suit data on its scale.
+
+    Args:
+        tau_mu: By default, Gamma(10, rate 1).
+        tau_y: By default, Gamma(1, rate 1).
+        p: The probability of a change, or a whole prior on partitions. It is one less the paper's
+            p, so the default of Beta(1, 5) is their Beta(5, 1).
+        level: The mean and variance of a normal prior on each block's first μ. By default that is
+            flat, as in the paper, and the results then depend on the data's units.
+
+    >>> from jaxcp import models
+    >>> mean, variance = models.monteiro_normal().num_clusters_moments(132)
+    >>> round(float(mean), 1)
+    22.8
+    """
+    tau_mu = dist.Gamma(10.0, 1.0) if tau_mu is None else tau_mu
+    tau_y = dist.Gamma(1.0, 1.0) if tau_y is None else tau_y
+    require_arguments("monteiro_normal", positive={"tau_mu": tau_mu, "tau_y": tau_y})
+    proper = () if level is None else _pair("monteiro_normal", level, "mean, variance")
+    return MonteiroNormal(RandomWalk(tau_y, tau_mu, *proper), _prior(p, dist.Beta(1.0, 5.0)))
+
+
+def monteiro_poisson(
+    tau_mu: Hyperparameter = None,
+    p: Hyperparameter | Prior = None,
+    *,
+    level: tuple[float, float] | None = None,
+    epsilon: float = 1e-30,
+) -> MonteiroPoisson:
+    """y_t ~ Poisson(exp μ_t), where μ follows a random walk within a block, with steps N(0, 1/τ_μ).
+
+    The defaults are those of the paper's simulations.
+
+    Args:
+        tau_mu: By default, Gamma(20,000, rate 10).
+        p: The probability of a change, which is one less the paper's p, or a whole prior on
+            partitions. By default, Beta(1, 1).
+        level: The shape and rate of a gamma prior on each block's first rate. By default its log
+            is flat, as in the paper.
+        epsilon: The floor on that rate under the flat prior, at most 1e-10.
+    """
+    require_arguments("monteiro_poisson", positive={"epsilon": epsilon})
+    if is_distribution(epsilon) or epsilon > _HIGHEST_FLOOR:
+        raise ValueError(f"monteiro_poisson: epsilon must be at most 1e-10, got {epsilon}")
+    shape = rate = None
+    if level is not None:
+        shape, rate = _pair("monteiro_poisson", level, "shape, rate")
+        if is_distribution(shape) or is_distribution(rate):
+            raise TypeError("monteiro_poisson: level must hold two numbers")
+        require_arguments("monteiro_poisson", positive={"shape": shape, "rate": rate})
+        shape, rate = shape * 1.0, rate * 1.0
+    tau_mu = dist.Gamma(20_000.0, 10.0) if tau_mu is None else tau_mu
+    prior = _prior(p, dist.Beta(1.0, 1.0))
+    return MonteiroPoisson(tau_mu, prior, Level(shape, rate, float(np.log(epsilon))))

@@ -1,0 +1,49 @@
+"""Chib's left-to-right hidden Markov chain with a fixed number of changes."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxcp._hyperparameters import (
+    Hyperparameter,
+    hyperparameter,
+    require_integer,
+    require_positive,
+)
+from jaxcp._numerics import as_float
+from jaxcp.priors._base import Length, Prior
+from jaxcp.priors._dirichlet_hmm import DirichletHMM
+
+
+class Chib(Prior):
+    """Exactly `num_changes` changes, in a chain that is conditioned on reaching its last regime.
+
+    That regime stays for ever. Each other stays with its own probability, which is Beta(a, b).
+    """
+
+    num_changes: int = eqx.field(static=True)
+    a: Hyperparameter = hyperparameter()
+    b: Hyperparameter = hyperparameter()
+
+    def __check_init__(self) -> None:
+        require_integer(self, "num_changes", 0)
+        require_positive(self, "a b")
+        if self.max_changes is not None and self.max_changes < self.num_changes:
+            raise ValueError(f"Chib: num_changes exceeds max_changes ({self.max_changes})")
+
+    @property
+    def count_limit(self) -> int:
+        return self.num_changes
+
+    def check_length(self, n: int) -> None:
+        if n < (self.num_changes + 1) * self.min_length:
+            raise ValueError(f"Chib: {n} observations are too few for {self.num_changes} changes")
+
+    def log_cohesion(self, length: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+        return DirichletHMM(self.a, self.b).log_cohesion(length)
+
+    def log_last_cohesion(self, length: Float[Array, "*shape"]) -> Float[Array, ""]:
+        return as_float(0)
+
+    def log_count_weights(self, n: Length, size: int) -> Float[Array, " size"]:
+        return as_float(jnp.where(jnp.arange(size) == self.num_changes, 0, -jnp.inf))
