@@ -6,7 +6,8 @@ threshold nor the most probable partition can be trusted to keep it. Instead:
 1. Take the narrowest windows that each expect more than half a change, without overlap. Each
    proposes a change at its most probable time.
 2. Of two neighbours that mostly exclude each other, keep the stronger: they are one change.
-3. Keep a change if its neighbourhood more likely than not holds one.
+3. Keep a change if its neighbourhood more likely than not holds one. The neighbourhood takes in
+   farther times whose changes mostly occur in place of a near one.
 4. Report no more than the posterior median number of changes, the most probable first.
 """
 
@@ -14,12 +15,14 @@ import bisect
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxcp._posterior._draws import PartitionDraws, interval
 
 INTERVAL_LEVEL = 0.9
 _REACH = 10  # A neighbourhood extends this many window widths, or halfway to the next window.
+_SURE = 0.02  # A change that is absent from fewer draws than this needs no second mode.
+_CELLS_AT_ONCE = 250_000
 
 
 class Located(NamedTuple):
@@ -49,35 +52,70 @@ def _windows(change_prob: np.ndarray) -> Int[np.ndarray, "k 3"]:
     return np.array(rows, int).reshape(-1, 3)
 
 
-def _nearest(windows: np.ndarray, draws: PartitionDraws) -> Int[np.ndarray, "k draws"]:
-    """In each draw, the change nearest to each peak within its neighbourhood, or -1."""
-    first, peak, last = windows.T
-    halfway, reach = (last[:-1] + first[1:]) // 2, _REACH * (last - first + 1)
-    low = np.maximum(np.append(1, halfway + 1), first - reach)[:, None]
-    high = np.minimum(np.append(halfway, draws.n - 1), last + reach)[:, None]
-    origins = np.arange(len(draws)) * draws.n
+def _nearest(
+    peak: np.ndarray, low: np.ndarray, high: np.ndarray, draws: PartitionDraws
+) -> Int[np.ndarray, "k draws"]:
+    """In each draw, the change from `low` to `high` that is nearest to `peak`, or -1."""
     keys = np.concatenate([[-draws.n], draws.keys, [(len(draws) + 1) * draws.n]])
-    after = np.searchsorted(keys, peak[:, None] + origins)
-    sides = np.stack([keys[after - 1], keys[after]]) - origins
-    distance = np.where((low <= sides) & (sides <= high), abs(sides - peak[:, None]), np.inf)
-    nearest = np.take_along_axis(sides, distance.argmin(0)[None], 0)[0]
-    return np.where(np.isfinite(distance.min(0)), nearest, -1)
+    nearest = np.empty((len(draws), len(peak)), np.int32)
+    step = max(_CELLS_AT_ONCE // max(len(peak), 1), 1)
+    for first in range(0, len(draws), step):
+        origins = np.arange(first, min(first + step, len(draws)))[:, None] * draws.n
+        slot = np.searchsorted(keys, origins + peak)
+        before, after = keys[slot - 1] - origins, keys[slot] - origins
+        takes_after = (after <= high) & ((before < low) | (after - peak < peak - before))
+        chosen = np.where(takes_after, after, np.where(before >= low, before, -1))
+        nearest[first : first + step] = chosen
+    return nearest.T
+
+
+def _exclusive(one: Bool[np.ndarray, "k draws"], other: Bool[np.ndarray, "k draws"]) -> np.ndarray:
+    """Whether two events occur together less than half as often as independent ones would."""
+    return (one & other).mean(1) < 0.5 * one.mean(1) * other.mean(1)
+
+
+def _territories(windows: np.ndarray, n: int) -> tuple[np.ndarray, np.ndarray]:
+    """The first and last of the times that are nearer to each window than to another."""
+    halfway = (windows[:-1, 2] + windows[1:, 0]) // 2
+    return np.append(1, halfway + 1)[: len(windows)], np.append(halfway, n - 1)[: len(windows)]
+
+
+def _matches(windows: np.ndarray, draws: PartitionDraws) -> Int[np.ndarray, "k draws"]:
+    """Where each draw puts each window's change, or -1 if it has none in the neighbourhood."""
+    first, peak, last = windows.T
+    start, end = _territories(windows, draws.n)
+    reach = _REACH * (last - first + 1)
+    low, high = np.maximum(start, first - reach), np.minimum(end, last + reach)
+    nearest = _nearest(peak, low, high, draws)
+
+    # Farther changes that stand in for a near one are the same change, at a second mode.
+    unsure = np.flatnonzero((nearest < 0).mean(1) > _SURE)
+    near = nearest[unsure]
+    for bounds in ((low, start, low - 1), (high + 1, high + 1, end)):
+        far = _nearest(*(bound[unsure] for bound in bounds), draws)
+        stands_in = _exclusive(near >= 0, far >= 0)[:, None] & (nearest[unsure] < 0)
+        nearest[unsure] = np.where(stands_in, far, nearest[unsure])
+    return nearest
 
 
 def locate(change_prob: np.ndarray, num_changes_prob: np.ndarray, draws: PartitionDraws) -> Located:
     """Apply the rule in this module's docstring."""
     windows = _windows(change_prob)
-    present = _nearest(windows, draws) >= 0
-    chance, both = present.mean(1), (present[:-1] & present[1:]).mean(1)
-    rivals = np.flatnonzero(both < 0.5 * chance[:-1] * chance[1:])
-    windows = np.delete(windows, rivals + (chance[rivals] >= chance[rivals + 1]), axis=0)
+    nearest = _matches(windows, draws)
+    present = nearest >= 0
+    chance, rivals = present.mean(1), np.flatnonzero(_exclusive(present[:-1], present[1:]))
+    if len(rivals):
+        windows = np.delete(windows, rivals + (chance[rivals] >= chance[rivals + 1]), axis=0)
+        nearest = _matches(windows, draws)
+        chance = (nearest >= 0).mean(1)
 
-    chance = (_nearest(windows, draws) >= 0).mean(1)
     median = np.searchsorted(np.cumsum(num_changes_prob), 0.5 - 1e-9)
     strongest = np.argsort(-chance, kind="stable")[: min(median, (chance > 0.5).sum())]
-    windows = windows[np.sort(strongest)]
+    if len(strongest) < len(windows):
+        windows = windows[np.sort(strongest)]
+        nearest = _matches(windows, draws)
 
-    nearest, points = _nearest(windows, draws), windows[:, 1]
+    points = windows[:, 1]
     spans = np.array([interval(row[row >= 0], INTERVAL_LEVEL, hpd=True) for row in nearest], int)
     low, high = spans.reshape(-1, 2).T
     intervals = np.stack([np.minimum(low, points), np.maximum(high, points)], 1)

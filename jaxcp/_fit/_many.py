@@ -1,0 +1,78 @@
+"""Several separate series in one call."""
+
+import dataclasses
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxcp._fit import fit
+from jaxcp._posterior import Posterior
+from jaxcp._posterior._series import Series, as_series
+
+
+def fit_many(ys: Any, model: Any = None, **options: Any) -> list[Posterior]:
+    """Fit each of several series on its own, and return their posteriors in order.
+
+    Lengths may differ. Series are padded to a few sizes, and those of one size and one kind of
+    model share a compiled program. Each result is the one that `fit` gives for that series.
+
+    Args:
+        ys: A list or a dict of series, or a table or 2-D array with a series in each column. A
+            column ends at its last observed value. Keys and headers become the results' `name`.
+        model: One model for all. By default each series gets its own automatic model.
+        **options: Those of `fit`. `index` labels the rows of a table.
+
+    >>> import jaxcp
+    >>> coal = jaxcp.datasets.load("coal")
+    >>> posts = fit_many({"all": coal, "late": coal.iloc[50:85]})
+    >>> [(post.name, post.changepoints.tolist()) for post in posts]
+    [('all', [41]), ('late', [])]
+    """
+    posteriors = []
+    for number, series in enumerate(_separate(ys, options.pop("index", None), model)):
+        try:
+            posteriors.append(fit(series, model, **options))
+        except ValueError as error:
+            raise ValueError(f"series {series.name or number!r}: {error}") from None
+    return posteriors
+
+
+def _separate(ys: Any, index: Any, model: Any) -> list[Series]:
+    """Check every series before any is fitted."""
+    if len(getattr(ys, "shape", ())) == 2:
+        return _columns(as_series(ys, index), model)
+    if isinstance(ys, str | bytes) or not isinstance(ys, Iterable):
+        raise TypeError(f"ys must be a table, or a list or dict of series; got {ys!r}")
+    is_named = isinstance(ys, Mapping)
+    separate = []
+    for name, y in ys.items() if is_named else enumerate(ys):
+        if np.isscalar(y):
+            raise ValueError(f"series {name!r} is the single value {y!r}. For one series, use fit")
+        series = _checked(name, y, index)
+        separate.append(dataclasses.replace(series, name=str(name)) if is_named else series)
+    return separate
+
+
+def _checked(name: Any, y: Any, index: Any) -> Series:
+    try:
+        return as_series(y, index)
+    except ValueError as error:
+        raise ValueError(f"series {name!r}: {error}") from None
+
+
+def _columns(table: Series, model: Any) -> list[Series]:
+    if table.values.ndim == 1:
+        return [table]
+    is_per_time = any(np.shape(leaf)[:1] == (len(table),) for leaf in jax.tree.leaves(model))
+    # The table's own count of missing values gives way to each column's.
+    shared_notes = table.notes[: -1 if np.isnan(table.values).any() else None]
+    columns = []
+    for number, values in enumerate(table.values.T):
+        name = table.columns[number] if table.columns else str(number)
+        stop = len(values) - (0 if is_per_time else int(np.isnan(values[::-1]).argmin()))
+        own = _checked(name, values[:stop], None)
+        notes = (*shared_notes, *own.notes)
+        columns.append(Series(own.values, table.index[:stop], name, (), notes))
+    return columns

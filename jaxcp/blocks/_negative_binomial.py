@@ -1,0 +1,70 @@
+"""Overdispersed counts with a changing rate."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from chex import PRNGKey
+from jaxtyping import Array, Float
+
+from jaxcp._hyperparameters import Hyperparameter, hyperparameter, require_positive
+from jaxcp._numerics import as_float, log_beta, log_rising
+from jaxcp.blocks._base import Block, Parameters, Time, require_counts
+
+
+class _Stats(NamedTuple):
+    size: Float[Array, ""]
+    events: Float[Array, ""]
+    log_base: Float[Array, ""]
+
+
+class NegativeBinomial(Block):
+    """Counts with mean r, the block's "rate", and variance r + r² / concentration.
+
+    r / (r + concentration) ~ Beta(shape, 1 + rate · concentration). So r has prior mean
+    shape / rate, and as the concentration grows this becomes `Poisson(shape, rate)`.
+
+    >>> block = NegativeBinomial(shape=2, rate=0.5, concentration=3)
+    >>> float(block.estimates(block.empty())["rate"])
+    4.0
+    """
+
+    shape: Hyperparameter = hyperparameter()
+    rate: Hyperparameter = hyperparameter()
+    concentration: Hyperparameter = hyperparameter()
+
+    def __check_init__(self) -> None:
+        require_positive(self, "shape rate concentration")
+
+    @property
+    def level(self) -> str | None:
+        return "rate"
+
+    def empty(self) -> _Stats:
+        return _Stats(as_float(0), as_float(0), as_float(0))
+
+    def single(self, y: Float[Array, ""], t: Time) -> _Stats:
+        return _Stats(as_float(1), y, log_rising(self.concentration, y) - log_rising(1, y))
+
+    def _posterior(self, stats: _Stats) -> tuple[Array, Array]:
+        return self.shape + stats.events, 1 + self.concentration * (self.rate + stats.size)
+
+    def log_marginal(self, stats: _Stats) -> Float[Array, ""]:
+        prior = log_beta(*self._posterior(self.empty()), tabulating=True)
+        return log_beta(*self._posterior(stats)) - prior + stats.log_base
+
+    def estimates(self, stats: _Stats) -> Parameters:
+        return {"rate": (self.shape + stats.events) / (self.rate + stats.size)}
+
+    def sample_parameters(self, key: PRNGKey, stats: _Stats) -> Parameters:
+        above, below = jax.random.gamma(key, jnp.stack(self._posterior(stats)))
+        return {"rate": self.concentration * above / below}
+
+    def sample_observation(self, key: PRNGKey, parameters: Parameters, t: Time) -> Array:
+        mixing_key, count_key = jax.random.split(key)
+        multiplier = jax.random.gamma(mixing_key, as_float(self.concentration)) / self.concentration
+        return jax.random.poisson(count_key, parameters["rate"] * multiplier)
+
+    def check_data(self, y: Float[np.ndarray, " n"]) -> None:
+        require_counts(self, y)

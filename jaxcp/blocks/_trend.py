@@ -1,0 +1,131 @@
+"""A straight line under serially correlated noise."""
+
+from typing import ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from chex import PRNGKey
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxcp._hyperparameters import Hyperparameter, hyperparameter, require, require_positive
+from jaxcp._numerics import as_float, log, tree_index, tree_where
+from jaxcp.blocks._base import Parameters, Time, empty_stats
+from jaxcp.blocks._least_squares import Triangle
+from jaxcp.blocks._moments import sample_variance, variance_estimate
+from jaxcp.blocks._student import StudentBlock
+from jaxcp.partition import block_starts
+
+
+class _Point(NamedTuple):
+    time: Float[Array, ""]
+    value: Float[Array, ""]
+
+
+class _Stats(NamedTuple):
+    """A step from point a to point b with correlation r says that a + (b - a) / (1 - r) lies on
+    the line, with weight (1 - r) / (1 + r). The first point says so of itself, with weight 1.
+    """
+
+    size: Float[Array, ""]
+    steps: Triangle
+    log_det: Float[Array, ""]
+    first: _Point
+    last: _Point
+
+
+class Trend(StudentBlock):
+    """y_t = level + slope · (t - t₀) + noise, with correlation phi^|s - t| within a block.
+
+    t₀ is the time of the block's first observation. The noise has variance ~ InvGamma(shape,
+    scale), level ~ N(loc, variance / kappa) and slope ~ N(0, variance / slope_kappa). The
+    estimates are the fitted "mean", the "slope" per time step and the "variance".
+
+    >>> Trend(0, 0.1, 2, 1, slope_kappa=100, phi=0.5).phi
+    0.5
+    """
+
+    slope_kappa: Hyperparameter = hyperparameter()
+    phi: Hyperparameter = hyperparameter(default=0.0)
+
+    drifting: ClassVar[tuple[str, ...]] = ("mean",)
+
+    def __check_init__(self) -> None:
+        require_positive(self, "slope_kappa")
+        require(self, "phi", "at least 0 and below 1", lambda phi: (phi >= 0) & (phi < 1))
+
+    def empty(self) -> _Stats:
+        zero = as_float(0)
+        return _Stats(zero, Triangle.of([0, 0], 0), zero, _Point(zero, zero), _Point(zero, zero))
+
+    def single(self, y: Float[Array, ""], t: Time) -> _Stats:
+        point = _Point(as_float(t), as_float(y - self.loc))
+        return self.empty()._replace(size=as_float(1), first=point, last=point)
+
+    def merge(self, left: _Stats, right: _Stats) -> _Stats:
+        elapsed = right.first.time - left.last.time
+        # Engines merge a stretch with itself where they later mask the result.
+        is_linked = (left.size > 0) & (right.size > 0) & (elapsed > 0)
+        log_phi = jnp.log(jnp.maximum(as_float(self.phi), 1e-30))
+        lost = 1 - jnp.exp(jnp.where(is_linked, elapsed, 1) * log_phi)
+        link = [a + (b - a) / lost for a, b in zip(left.last, right.first, strict=True)]
+        steps = left.steps.absorb(0, jnp.where(is_linked, lost / (2 - lost), 0), link)
+        return _Stats(
+            left.size + right.size,
+            steps.merge(right.steps),
+            left.log_det + right.log_det + jnp.where(is_linked, log(lost * (2 - lost)), 0),
+            tree_where(left.size > 0, left.first, right.first),
+            tree_where(right.size > 0, right.last, left.last),
+        )
+
+    def _posterior(self, stats: _Stats) -> Triangle:
+        """The data with the prior as extra observations. Times count from the block's first."""
+        data = stats.steps.absorb(0, jnp.minimum(stats.size, 1), stats.first)
+        (time, value), slope_row = data.rows
+        data = data._replace(rows=((time - stats.first.time, value), slope_row))
+        return data.absorb(1, self.slope_kappa, [0]).absorb(0, self.kappa, [0, 0])
+
+    def _gaussian(self, stats: _Stats) -> tuple[Array, Array, Array]:
+        (level, slope), _, squares = self._posterior(stats)
+        gain = (level / self.kappa) * (slope / self.slope_kappa)
+        return stats.size, squares, stats.log_det + log(gain)
+
+    def _named(self, stats: _Stats, solved: list[Array], variance: Array) -> Parameters:
+        level, slope = solved
+        intercept = self.loc + level - slope * stats.first.time
+        return {"intercept": intercept, "slope": slope, "variance": variance}
+
+    def estimates(self, stats: _Stats) -> Parameters:
+        variance = variance_estimate(*self._variance_posterior(stats))
+        return self._named(stats, self._posterior(stats).solve(), variance)
+
+    def sample_parameters(self, key: PRNGKey, stats: _Stats) -> Parameters:
+        noise_key, variance_key = jax.random.split(key)
+        variance = sample_variance(variance_key, *self._variance_posterior(stats))
+        noise = jnp.sqrt(variance) * jax.random.normal(noise_key, (2,))
+        return self._named(stats, self._posterior(stats).solve(list(noise)), variance)
+
+    def at_time(self, parameters: Parameters, t: Time) -> Parameters:
+        mean = parameters["intercept"] + parameters["slope"] * t
+        return {"mean": mean, "slope": parameters["slope"], "variance": parameters["variance"]}
+
+    def sample_observation(self, key: PRNGKey, parameters: Parameters, t: Time) -> Array:
+        """A draw from the stationary law. `simulate` adds the correlation."""
+        noise = jnp.sqrt(parameters["variance"]) * jax.random.normal(key)
+        return self.at_time(parameters, t)["mean"] + noise
+
+    def simulate(self, key: PRNGKey, partition: Bool[Array, " n"]) -> Float[Array, " n"]:
+        n, starts = len(partition), block_starts(partition)
+        parameter_key, noise_key = jax.random.split(key)
+        draw = jax.vmap(self.sample_parameters, (0, None))
+        drawn = tree_index(draw(jax.random.split(parameter_key, n), empty_stats(self)), starts)
+        age = jnp.arange(n) - starts
+
+        def step(earlier: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+            phi, shock = inputs
+            noise = phi * earlier + jnp.sqrt(1 - phi**2) * shock
+            return noise, noise
+
+        inputs = as_float(jnp.where(age > 0, self.phi, 0)), jax.random.normal(noise_key, (n,))
+        noise = lax.scan(step, as_float(0), inputs)[1]
+        return self.at_time(drawn, age)["mean"] + jnp.sqrt(drawn["variance"]) * noise
