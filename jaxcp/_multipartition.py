@@ -1,14 +1,20 @@
 """The multipartition model: each parameter changes at times of its own."""
 
 import abc
+import functools
 from typing import Self, TypeAlias
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from chex import PRNGKey
+from jax import lax
+from jaxtyping import Array, Bool, Float
 
 from jaxcp.blocks import Block
 from jaxcp.priors import Prior
+from jaxcp.priors._count_prior import CountPrior
 
 Paths: TypeAlias = dict[str, Float[Array, " n"]]
 
@@ -33,6 +39,8 @@ class Multipartition(eqx.Module):
                 f"{type(self).__name__}: priors must be a dict with a prior for each parameter, "
                 f"got {self.priors!r}"
             )
+        if "all" in self.priors:
+            raise ValueError(f"{type(self).__name__}: 'all' names the union, not a parameter")
         for name, prior in self.priors.items():
             if not isinstance(prior, Prior):
                 raise TypeError(
@@ -78,3 +86,55 @@ class Multipartition(eqx.Module):
     def notes(self, y: Float[np.ndarray, "n ..."]) -> list[str]:
         """Sentences that `fit` passes on to the user about this model on this series."""
         return []
+
+    def sample_partitions(self, key: PRNGKey, n: int) -> dict[str, Bool[Array, " n"]]:
+        """Draw each parameter's partition of n times from its prior, and their union as "all"."""
+        pairs = zip(self.names, jax.random.split(key, len(self.names)), strict=True)
+        drawn = {name: self.priors[name].sample(own_key, n) for name, own_key in pairs}
+        return drawn | {"all": functools.reduce(jnp.logical_or, drawn.values())}
+
+    def num_changes_prob(self, n: int, name: str = "all") -> Float[Array, " n"]:
+        """The prior law of the number of changes in one parameter, or by default in any of them.
+
+        The law of the union needs priors that treat all times alike, such as Yao's, with no
+        `min_length`. One prior may be of another kind.
+        """
+        if name != "all":
+            if name not in self.priors:
+                raise ValueError(f"there is no parameter {name!r}. Choose from {self.names}")
+            return self.priors[name].num_changes_prob(n)
+        first, *rest = sorted(self.priors.values(), key=_treats_times_alike)
+        if not all(map(_treats_times_alike, rest)):
+            raise ValueError(
+                "the law of the union is known only if all the priors but one treat all times "
+                "alike. Simulate it with sample_partitions"
+            )
+        laws = (prior.num_changes_prob(n) for prior in rest)
+        return functools.reduce(_law_of_union, laws, first.num_changes_prob(n))
+
+    def num_changes_moments(
+        self, n: int, name: str = "all"
+    ) -> tuple[Float[Array, ""], Float[Array, ""]]:
+        """The mean and the variance of `num_changes_prob`."""
+        law, counts = self.num_changes_prob(n, name), jnp.arange(n)
+        mean = law @ counts
+        return mean, law @ (counts - mean) ** 2
+
+
+def _treats_times_alike(prior: Prior) -> bool:
+    return isinstance(prior, CountPrior) and prior.min_length == 1
+
+
+@jax.jit
+def _law_of_union(first: Float[Array, " n"], second: Float[Array, " n"]) -> Float[Array, " n"]:
+    """The law of the size of a union of two sets, the second placed uniformly given its size."""
+    sites, sizes = len(first) - 1, jnp.arange(len(first))
+
+    def place_another(
+        carry: tuple[Array, Array], placed: Array
+    ) -> tuple[tuple[Array, Array], None]:
+        law, mixture = carry  # `law` is given that the second set has `placed` members
+        grows = law * jnp.minimum((sites - sizes) / jnp.maximum(sites - placed, 1), 1)
+        return (law - grows + jnp.roll(grows, 1), mixture + second[placed] * law), None
+
+    return lax.scan(place_another, (first, jnp.zeros_like(first)), sizes)[0][1]

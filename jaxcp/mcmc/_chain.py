@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from jaxcp._numerics import as_float, entry, with_entry
+from jaxcp.mcmc import _random
 from jaxcp.mcmc._one_kernel import one_kernel
 from jaxcp.mcmc._protocol import Sampler, State
 from jaxcp.mcmc._segments import blank_stack, tree_with_entry
@@ -62,12 +63,14 @@ class Tally(NamedTuple):
     mode_visits: UInt32[Array, ""]
 
     @classmethod
-    def blank(cls, partition: Array, num_samples: int) -> "Tally":
+    def blank(cls, partition: Array, num_samples: int, filler: int) -> "Tally":
+        """`filler` is overwritten. It keeps XLA from sharing, and then copying, equal buffers."""
+        slots = 1 << (3 * num_samples // 2).bit_length()
         return cls(
             jnp.zeros(len(partition), jnp.int32),
-            jnp.zeros(num_samples, jnp.int32),
-            jnp.zeros(num_samples, jnp.uint32),
-            jnp.zeros((1 << (3 * num_samples // 2).bit_length(), 2), jnp.uint32),
+            jnp.full(num_samples, filler, jnp.int32),
+            jnp.full(num_samples, filler, jnp.uint32),
+            jnp.broadcast_to(np.array([filler, 0], np.uint32), (slots, 2)),
             partition,
             jnp.uint32(0),
         )
@@ -124,7 +127,10 @@ def begin(sampler: Sampler, plan: Plan, key: PRNGKey, spread: Float[Array, ""]) 
     paths = jax.eval_shape(sampler.paths, key, state) if plan.num_slots else {}
     return Chain(
         state,
-        {name: Tally.blank(cuts, plan.num_samples) for name, cuts in partitions.items()},
+        {
+            name: Tally.blank(partitions[name], plan.num_samples, i)
+            for i, name in enumerate(partitions)
+        },
         jax.tree.map(lambda leaf: as_float(jnp.zeros(leaf.shape)), averaged),
         blank_stack(jax.eval_shape(sampler.scalars, state), plan.num_samples),
         blank_stack(Draws(partitions, paths), plan.num_slots),
@@ -140,11 +146,11 @@ def advance(
     sampler: Sampler, plan: Plan, key: PRNGKey, chain: Chain, first: Array, last: Array
 ) -> Chain:
     """Run the iterations from `first` up to `last`. Pausing does not alter the chain."""
-    step_key, path_key = jax.random.split(key)
+    step_key, path_key = _random.branch(key, 0), _random.branch(key, 1)
 
     def iterate(i: Array, carry: tuple) -> tuple:
         state, tallies, sums, scalars = carry
-        state, info = sampler.step(jax.random.fold_in(step_key, i + plan.num_warmup), state)
+        state, info = sampler.step(_random.branch(step_key, i + plan.num_warmup), state)
         if type(sampler).adapt is not Sampler.adapt:
             tuned = lambda state: sampler.adapt(state, info, i + plan.num_warmup)  # noqa: E731
             state = lax.cond(i < 0, tuned, lambda state: state, state)
@@ -173,7 +179,7 @@ def advance(
         )
         if plan.num_slots:
             # Each write replaces any that the warm-up or an unfinished stride left in its slot.
-            paths = sampler.paths(jax.random.fold_in(path_key, end + plan.num_warmup), state)
+            paths = sampler.paths(_random.branch(path_key, end + plan.num_warmup), state)
             slot = jnp.clip(number - jnp.maximum(first, 0) // plan.stride, 0, plan.num_slots - 1)
             drawn = Draws(with_union(sampler.partitions(state)), paths)
             draws = tree_with_entry(draws, slot, drawn)

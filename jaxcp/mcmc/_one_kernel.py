@@ -3,12 +3,13 @@
 XLA's CPU runtime launches each fused operation separately, and a sampler's operations are so
 small that the launches cost more than the work. XLA avoids that for tiny loops by marking them to
 be emitted as one native function. Here the same mark goes on a whole function. It changes speed
-and nothing else, and is left off wherever it is not known to work.
+and nothing else, and is left off wherever it is not known to work, or if JAXCP_ONE_KERNEL is 0.
 """
 
 import contextvars
 import functools
-from collections.abc import Callable
+import os
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar, cast
 
 import jax
@@ -22,6 +23,7 @@ from jaxtyping import Array, Bool
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _FIRST_UNTESTED_JAX = (0, 13)
+_LONGEST_REDUCTION = 1024  # XLA hands those of 4,096 floats or more to a library.
 # What XLA's single-function emitter handles. It has no scatter, sort or library call.
 _SUPPORTED = frozenset(
     """abs add and argmax argmin bitcast_convert_type broadcast_in_dim ceil clamp closed_call clz
@@ -42,37 +44,62 @@ def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
+def _is_enabled() -> bool:
+    is_wanted = os.environ.get("JAXCP_ONE_KERNEL") != "0"
+    return is_wanted and jax.__version_info__ < _FIRST_UNTESTED_JAX
+
+
 def unsupported(jaxpr: Any) -> set[str]:
     """The operations that keep a program from being one kernel."""
     names = set()
     for equation in jaxpr.eqns:
         names |= {equation.primitive.name} - _SUPPORTED
+        if equation.primitive.name.startswith(("reduce_", "cum")):
+            operand = equation.invars[0].aval
+            if operand.size > _LONGEST_REDUCTION and jnp.issubdtype(operand.dtype, jnp.floating):
+                names.add("a long reduction")
         for inner in core.jaxprs_in_params(equation.params):
             names |= unsupported(inner)
     return names
 
 
+def _is_key(value: Any) -> bool:
+    return jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
+def _disguised(inputs: list[Array]) -> list[Array]:
+    """The same values, of which the compiler can no longer tell that any is a constant."""
+    one = lax.while_loop(lambda k: k > 1, lambda k: jnp.where(k % 2, 3 * k + 1, k // 2), 5)
+    return [value + (one == 0) for value in inputs]
+
+
 def _never(inputs: list[Array]) -> Bool[Array, ""]:
     """False, in a way that the compiler cannot tell without reading every input."""
-    total = jnp.uint32(0)
-    for value in inputs:
-        if jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
-            value = jax.random.key_data(value)
-        total += value.ravel()[0] > 0
+    total = sum((value.ravel()[0] > 0 for value in inputs), jnp.uint32(0))
     return total * total % 4 == 3
 
 
 def _call_marked(program: Callable[[list[Array]], list[Array]], inputs: list[Array]) -> list[Array]:
-    """XLA aborts on a marked call with an input that it has found no use for, so use them all."""
-    shapes = [jax.ShapeDtypeStruct(value.shape, value.dtype) for value in inputs]
+    """XLA aborts if a marked call ends up not reading an input, so see that it reads them all.
 
-    def guarded(filled: list[Array]) -> list[Array]:
-        rest = iter(filled)
-        inputs = [next(rest) if like.size else jnp.zeros_like(like) for like in shapes]
-        blanks = [jnp.zeros_like(like) for like in jax.eval_shape(program, inputs)]
-        return lax.cond(_never(filled), lambda _: blanks, program, inputs)
+    An input goes unread if nothing depends on it, or if it is a constant, which XLA copies in.
+    """
 
-    outputs = jax.jit(guarded)([value for value in inputs if value.size])
+    def restore(like: Array, rest: Iterator[Array]) -> Array:
+        if not like.size:
+            return jnp.zeros(like.shape, like.dtype)
+        if _is_key(like):
+            return jax.random.wrap_key_data(next(rest), impl=jax.random.key_impl(like))
+        return next(rest)
+
+    def guarded(numbers: list[Array]) -> list[Array]:
+        rest = iter(numbers)
+        restored = [restore(like, rest) for like in inputs]
+        blanks = [jnp.zeros_like(like) for like in jax.eval_shape(program, restored)]
+        return lax.cond(_never(numbers), lambda _: blanks, program, restored)
+
+    numbers = [jax.random.key_data(x) if _is_key(x) else x for x in inputs if x.size]
+    outputs = jax.jit(guarded)(_disguised(numbers))
     return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
 
 
@@ -84,7 +111,7 @@ def _as_one_kernel(function: Callable[..., Any], *args: Any) -> Any:
         closed, shapes = trace()
     finally:
         _enclosed.reset(outer)
-    is_markable = jax.__version_info__ < _FIRST_UNTESTED_JAX and not unsupported(closed.jaxpr)
+    is_markable = _is_enabled() and not unsupported(closed.jaxpr)
     if nested and not is_markable:
         closed, shapes = trace()  # The functions inside may still qualify on their own.
     program = jax.jit(functools.partial(jax.core.eval_jaxpr, closed.jaxpr))

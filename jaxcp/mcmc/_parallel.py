@@ -44,7 +44,7 @@ class Shift(Move):
     def apply(
         self, key: PRNGKey, target: Target, partition: Bool[Array, " n"]
     ) -> tuple[Bool[Array, " n"], Float[Array, ""]]:
-        parity_key, key = jax.random.split(key)
+        parity_key = _random.branch(key, 0)
         labels = within_blocks(jnp.add, partition.astype(jnp.int32), jnp.zeros_like(partition))
         anchors = partition & (labels % 2 == (_random.uniform(parity_key) < 0.5))
         most = jnp.finfo(as_float(0).dtype).max / 2
@@ -67,8 +67,7 @@ class Jump(Move):
     def apply(
         self, key: PRNGKey, target: Target, partition: Bool[Array, " n"]
     ) -> tuple[Bool[Array, " n"], Float[Array, ""]]:
-        coin_key, key = jax.random.split(key)
-        coins = _random.uniform(coin_key, (target.n,))
+        coins = _random.uniform(_random.branch(key, 0), (target.n,))
         heads = partition & (coins < _RELEASE)
         # In a run of heads, the first change is freed, and the third, and so on.
         anchors = partition & ~within_blocks(jnp.logical_xor, heads, partition & ~heads)

@@ -4,13 +4,13 @@ import abc
 from typing import Any, TypeAlias
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from chex import PRNGKey
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxcp._numerics import as_float
+from jaxcp.mcmc import _random
 from jaxcp.priors import Prior
 
 # Any pytrees of arrays with fixed shapes and types.
@@ -40,8 +40,8 @@ class Sampler(eqx.Module):
     def init(self, key: PRNGKey, spread: Float[ArrayLike, ""] = 0.0) -> State:
         """A state to start from, with the same shapes and types as `step` returns.
 
-        `spread` may be traced. It runs from 0 for the first chain to 1 for the last, and asks for
-        starts that range from few changes to many. `dispersed_partition` makes such a partition.
+        `spread` may be traced. Across chains it covers 0 to 1, and asks for starts that range
+        from few changes to many. `dispersed_partition` makes such a partition.
         """
 
     @abc.abstractmethod
@@ -110,6 +110,6 @@ def scattered_partition(
     length = n // (count + 1)
     room = n - count * length - min_length
     lowest = min_length - length
-    shift = lowest + (jax.random.uniform(key) * (room - lowest + 1)).astype(int)
+    shift = lowest + (_random.uniform(key) * (room - lowest + 1)).astype(int)
     t = jnp.arange(n) - jnp.minimum(shift, room)
     return (t > 0) & (t % length == 0) & (t // length <= count)

@@ -5,6 +5,8 @@ Here the same generator is unrolled, so that it fuses with what uses it.
 """
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +15,10 @@ from chex import PRNGKey
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, UInt32
 
-from jaxcp._numerics import as_float, log
+from jaxcp._numerics import as_float
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_MOST_SHRINKS = 200
 _PARITY = np.uint32(0x1BD11BDA)
 
 
@@ -43,24 +46,38 @@ def bits(key: PRNGKey, shape: tuple[int, ...] = ()) -> UInt32[Array, "..."]:
     return x ^ y
 
 
-def uniform(key: PRNGKey, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
+def _scramble(word: Array) -> Array:
+    word = (word ^ (word >> 16)) * np.uint32(0x85EBCA6B)
+    word = (word ^ (word >> 13)) * np.uint32(0xC2B2AE35)
+    return word ^ (word >> 16)
+
+
+def branch(key: PRNGKey, number: Int[ArrayLike, ""]) -> PRNGKey:
+    """A cheap `jax.random.fold_in`. Threefry needs its keys only to differ, so a light hash does."""
+    high, low = _words(key)
+    high ^= _scramble(low + np.uint32(0x9E3779B9) * (jnp.uint32(number) + 1))
+    low += _scramble(high + _PARITY)
+    return jax.random.wrap_key_data(jnp.stack([high, low]), impl="threefry2x32")
+
+
+def uniform(key: PRNGKey, shape: tuple[int, ...] = (), dtype: Any = float) -> Float[Array, "..."]:
     """Uniform draws strictly inside (0, 1), in steps of 2⁻³¹."""
-    value = (as_float((bits(key, shape) >> 1).astype(jnp.int32)) + 0.5) * 2.0**-31
+    value = ((bits(key, shape) >> 1).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-31
     return jnp.minimum(value, 1 - jnp.finfo(value.dtype).epsneg)
 
 
 def logistic(key: PRNGKey, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
-    """Standard logistic draws. Each exceeds -x with odds exp(x), finely resolved when small."""
-    return log(1 / uniform(key, shape) - 1)
+    """Standard logistic draws, made in float32: probabilities are right to about 1e-7."""
+    return as_float(jnp.log(1 / uniform(key, shape, jnp.float32) - 1))
 
 
 def gumbel(key: PRNGKey, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
-    """Standard Gumbel draws."""
-    return -log(-log(uniform(key, shape)))
+    """Standard Gumbel draws, likewise."""
+    return as_float(-jnp.log(-jnp.log(uniform(key, shape, jnp.float32))))
 
 
 def _to_normal(first: Array, second: Array) -> Array:
-    return jnp.sqrt(-2 * log(first)) * jnp.cos(2 * math.pi * second)
+    return jnp.sqrt(-2 * jnp.log(first)) * jnp.cos(2 * math.pi * second)
 
 
 def normal(key: PRNGKey) -> Float[Array, ""]:
@@ -75,17 +92,36 @@ def gamma(key: PRNGKey, shape: Float[ArrayLike, ""]) -> Float[Array, ""]:
 
     def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         number = state[0]
-        u = uniform(jax.random.fold_in(key, number), (4,))
+        u = uniform(branch(key, number), (4,))
         x = _to_normal(u[0], u[1])
         step = x * lax.rsqrt(9 * d)
         growth = step * (3 + step * (3 + step))  # (1 + step)³ - 1
-        rejected = (step <= -1) | (log(u[2]) >= 0.5 * x * x + d * (3 * jnp.log1p(step) - growth))
-        boost = jnp.where(shape < 1, jnp.exp(log(u[3]) / shape), 1)
+        rejected = (step <= -1) | (
+            jnp.log(u[2]) >= 0.5 * x * x + d * (3 * jnp.log1p(step) - growth)
+        )
+        boost = jnp.where(shape < 1, jnp.exp(jnp.log(u[3]) / shape), 1)
         return number + 1, rejected, d * (1 + step) ** 3 * boost
 
     start = (jnp.int32(0), jnp.bool_(True), as_float(0))
     value = lax.while_loop(lambda state: state[1] & (d > 0), attempt, start)[2]
     return jnp.maximum(value, jnp.finfo(value.dtype).tiny ** 0.5)
+
+
+def slice_step(
+    key: PRNGKey, log_density: Callable[[Array], Array], x: Array, low: Array, high: Array
+) -> Float[Array, ""]:
+    """Neal's slice update of x, by shrinking an interval that is fixed or placed at random."""
+    height = log_density(x) + jnp.log(uniform(key))
+
+    def propose(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        number, low, high, _, _ = state
+        new = low + (high - low) * uniform(branch(key, number))
+        low, high = jnp.where(new < x, new, low), jnp.where(new < x, high, new)
+        is_inside = log_density(new) >= height
+        return number + 1, low, high, jnp.where(is_inside, new, x), is_inside
+
+    state = jnp.int32(0), as_float(low), as_float(high), x, jnp.bool_(False)
+    return lax.while_loop(lambda state: ~state[4] & (state[0] < _MOST_SHRINKS), propose, state)[3]
 
 
 def below(uniform: Float[Array, ""], bound: Int[Array, ""]) -> Int[Array, ""]:

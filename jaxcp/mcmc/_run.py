@@ -66,7 +66,7 @@ def chain_starts(key: PRNGKey, num_chains: int) -> tuple[PRNGKey, PRNGKey, Float
     """Each chain's keys for its start and for its steps, and how dispersed that start is."""
     require_count("num_chains", num_chains, 1)
     start_keys, step_keys = jax.random.split(key, (2, num_chains))
-    return start_keys, step_keys, as_float(jnp.linspace(0, 1, num_chains))
+    return start_keys, step_keys, as_float(jnp.linspace(1, 0, num_chains))
 
 
 @jax.jit(static_argnames=("num_warmup", "num_samples", "num_chains", "num_draws"))
@@ -91,7 +91,7 @@ def run(
         y: The series, in which NaN is unobserved.
         num_warmup: The iterations that each chain discards.
         num_samples: The iterations that each chain summarises.
-        num_chains: The first chain starts with the fewest changes, and later ones with more.
+        num_chains: The first chain starts with many changes, and the last with the fewest.
         num_draws: How many evenly spaced draws each chain keeps, up to `num_samples`.
         moves: The schedule of moves, as for `sampler`.
     """

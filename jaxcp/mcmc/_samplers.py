@@ -14,18 +14,25 @@ from jaxcp._model import ProductPartition
 from jaxcp._multipartition import Multipartition, Paths
 from jaxcp._numerics import as_float
 from jaxcp.blocks._base import Block, Parameters, Stats
-from jaxcp.mcmc import _one_kernel
+from jaxcp.mcmc import _one_kernel, _random
 from jaxcp.mcmc._one_kernel import one_kernel
 from jaxcp.mcmc._parallel import Jump, Shift
 from jaxcp.mcmc._protocol import Sampler, dispersed_partition
 from jaxcp.mcmc._segments import per_block, times
 from jaxcp.mcmc._sweep import Sweep
 from jaxcp.mcmc._target import Move, PriorTables, Target, apply_moves
+from jaxcp.priors import Prior
 
 
-def default_moves() -> tuple[Move, ...]:
-    """The schedule that samplers use unless they are given one."""
-    return (Sweep(), Shift(probability=0.25)) if _one_kernel.on_cpu() else (Jump(),)
+def default_moves(*priors: Prior) -> tuple[Move, ...]:
+    """The schedule for partitions with these priors, unless the user gives one.
+
+    On a CPU, nothing added to the sweep repays its cost. But a sweep moves a change only by
+    adding another first, which a cap or a minimum length can forbid.
+    """
+    first = Sweep() if _one_kernel.on_cpu() else Jump()
+    is_limited = any(prior.count_limit is not None or prior.min_length > 1 for prior in priors)
+    return (first, Shift()) if is_limited else (first,)
 
 
 class PartitionSampler(Sampler):
@@ -68,7 +75,7 @@ class PartitionSampler(Sampler):
 
     def paths(self, key: PRNGKey, state: Bool[Array, " n"]) -> Paths:
         def draw(stats: Stats, start: Array) -> Parameters:
-            return self.target.block.sample_parameters(jax.random.fold_in(key, start), stats)
+            return self.target.block.sample_parameters(_random.branch(key, start), stats)
 
         return self._over_time(draw, state)
 
@@ -117,11 +124,11 @@ class MultipartitionSampler(Sampler):
         others = {other: path for other, path in state.paths.items() if other != name}
         block, series = self.model.conditional(name, self.y, others)
         target = Target.of(block, self.tables[name], series)
-        move_key, key = jax.random.split(key)
+        move_key, key = _random.branch(key, 0), _random.branch(key, 1)
         partition, accepted = apply_moves(move_key, self.moves, target, state.partitions[name])
 
         def draw(stats: Stats, start: Array) -> tuple[Array, Array]:
-            drawn = block.sample_parameters(jax.random.fold_in(key, start), stats)
+            drawn = block.sample_parameters(_random.branch(key, start), stats)
             return _sole(block, drawn), _sole(block, block.estimates(stats))
 
         updates = partition, *per_block(draw, block, target.singles, partition)
@@ -131,8 +138,8 @@ class MultipartitionSampler(Sampler):
     def init(self, key: PRNGKey, spread: Float[ArrayLike, ""] = 0.0) -> MultipartitionState:
         n, names, rough = len(self.y), self.model.names, self.model.start(self.y)
         partitions = {
-            name: dispersed_partition(key, self.model.priors[name], n, spread)
-            for name, key in zip(names, jax.random.split(key, len(names)), strict=True)
+            name: dispersed_partition(_random.branch(key, i), self.model.priors[name], n, spread)
+            for i, name in enumerate(names)
         }
         paths = {name: jnp.broadcast_to(as_float(rough[name]), n) for name in names}
         return MultipartitionState(partitions, paths, paths)
@@ -142,8 +149,8 @@ class MultipartitionSampler(Sampler):
         self, key: PRNGKey, state: MultipartitionState
     ) -> tuple[MultipartitionState, dict[str, Any]]:
         names, info = self.model.names, {}
-        for name, own_key in zip(names, jax.random.split(key, len(names)), strict=True):
-            state, info[name] = self._update(own_key, state, name)
+        for number, name in enumerate(names):
+            state, info[name] = self._update(_random.branch(key, number), state, name)
         return state, info
 
     def partitions(self, state: MultipartitionState) -> dict[str, Bool[Array, " n"]]:
@@ -156,9 +163,9 @@ class MultipartitionSampler(Sampler):
         return self.model.report(state.paths)
 
 
-def _checked(moves: Move | Sequence[Move] | None) -> tuple[Move, ...]:
+def _schedule(moves: Move | Sequence[Move] | None, *priors: Prior) -> tuple[Move, ...]:
     if moves is None:
-        return default_moves()
+        return default_moves(*priors)
     schedule = tuple(moves) if isinstance(moves, list | tuple) else (moves,)
     if not schedule or not all(isinstance(move, Move) for move in schedule):
         raise TypeError(f"moves must be one or more of jaxcp.mcmc's moves, got {moves!r}")
@@ -182,11 +189,12 @@ def sampler(
     if isinstance(model, ProductPartition):
         require_fixed(model)
         target = Target.of(model.block, PriorTables.of(model.prior, len(y)), y)
-        return PartitionSampler(target, _checked(moves))
+        return PartitionSampler(target, _schedule(moves, model.prior))
     if isinstance(model, Multipartition):
         require_fixed(model)
         tables = {name: PriorTables.of(prior, len(y)) for name, prior in model.priors.items()}
-        return MultipartitionSampler(model.tabulated(len(y)), y, tables, _checked(moves))
+        schedule = _schedule(moves, *model.priors.values())
+        return MultipartitionSampler(model.tabulated(len(y)), y, tables, schedule)
     if not callable(getattr(model, "sampler", None)):
         raise TypeError(
             "the model must be a ProductPartition, a Multipartition or a SampledModel, "
@@ -197,4 +205,4 @@ def sampler(
         return chain
     if not hasattr(chain, "moves"):
         raise TypeError(f"{type(model).__name__} has a sampler of its own, which takes no moves")
-    return eqx.tree_at(lambda chain: chain.moves, chain, _checked(moves))
+    return eqx.tree_at(lambda chain: chain.moves, chain, _schedule(moves))

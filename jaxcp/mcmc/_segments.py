@@ -1,16 +1,19 @@
 """Scans that restart at every change, and work that is done once for each block."""
 
 from collections.abc import Callable
-from typing import Any
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
-from jaxcp._numerics import entry, lookup, tree_where, with_entry
+from jaxcp._numerics import entry, tree_index, tree_where, with_entry
 from jaxcp.blocks._base import Block, Stats
 from jaxcp.mcmc import _one_kernel
+from jaxcp.partition import block_ends
+
+_RUN = 32  # times that one vector write fills
 
 
 def times(n: int) -> Int[Array, " n"]:
@@ -90,17 +93,45 @@ def per_block(
     singles: Stats,
     partition: Bool[Array, " n"],
 ) -> PyTree:
-    """`function(statistics, start)` of the block that holds each time, evaluated once a block."""
+    """`function(statistics, start)` of the block that holds each time.
+
+    On a CPU it is evaluated once a block, and elsewhere at all times at once.
+    """
     n = len(partition)
-    running, starts = prefixes(block, singles, partition)
+    if not _one_kernel.on_cpu():
+        running, starts = prefixes(block, singles, partition)
+        lasts = block_ends(partition) - 1
+        return jax.vmap(function)(tree_index(running, lasts), starts)
     function = jax.jit(function)  # traced once for its shapes and its values
 
-    def visit(state: tuple[Array, Any]) -> tuple[Array, Any]:
-        last, values = state
-        start = entry(starts, last)
-        value = function(tree_entry(running, last), start)
-        return start - 1, tree_with_entry(values, start, value)
+    def visit(state: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
+        start, values = state
+        end, stats = lax.while_loop(
+            lambda at: (at[0] < n) & ~entry(partition, at[0]),
+            lambda at: (at[0] + 1, block.merge(at[1], tree_entry(singles, at[0]))),
+            (start + 1, tree_entry(singles, start)),
+        )
+        value = function(stats, start)
 
-    blank = blank_stack(jax.eval_shape(function, tree_entry(running, starts[0]), starts[0]), n)
-    _, values = lax.while_loop(lambda state: state[0] >= 0, visit, (jnp.int32(n - 1), blank))
-    return jax.tree.map(lambda leaf: lookup(leaf, starts), values)
+        def fill(piece: Array, values: PyTree) -> PyTree:
+            # What overshoots the block is overwritten by the next.
+            return jax.tree.map(partial(_write_run, start + piece * _RUN), values, value)
+
+        return end, lax.fori_loop(jnp.int32(0), (end - start + _RUN - 1) // _RUN, fill, values)
+
+    shapes = jax.eval_shape(function, tree_index(singles, 0), jnp.int32(0))
+    state = jnp.int32(0), blank_stack(shapes, n + _RUN)
+    return tree_index(lax.while_loop(lambda state: state[0] < n, visit, state)[1], slice(n))
+
+
+def _write_run(start: Array, stack: Array, value: Array) -> Array:
+    run = jnp.broadcast_to(value, (_RUN, *stack.shape[1:]))
+    return lax.dynamic_update_slice_in_dim(stack, run, start, 0, allow_negative_indices=False)
+
+
+def total(values: Float[Array, " n"]) -> Float[Array, ""]:
+    """A sum in short pieces, since XLA hands a long one to a library that `one_kernel` lacks."""
+    if not _one_kernel.on_cpu():
+        return values.sum()
+    rows = jnp.pad(values, (0, -len(values) % _RUN)).reshape(-1, _RUN)
+    return lax.scan(lambda sums, row: (sums + row, None), jnp.zeros_like(rows[0]), rows)[0].sum()

@@ -66,14 +66,15 @@ class SplitMerge(Move):
     def _split_chance(self, changes: Array, n: int) -> Array:
         return jnp.where(changes == 0, 1.0, jnp.where(changes == n - 1, 0.0, self.q))
 
-    def _log_proposal_ratio(self, merged: Array, length: Array) -> Array:
-        """log of P(merge back) / P(this split), for a split of one block of `merged`."""
-        n, changes = len(merged), count_changes(merged)
-        split = self._split_chance(changes, n) / count_changes(_divisible(merged)) / (length - 1)
-        return jnp.log((1 - self._split_chance(changes + 1, n)) / (changes + 1) / split)
+    def _log_reverse_chance(self, splits: Array, changes: Array, n: int) -> Array:
+        """log P(propose the opposite move), from the number of changes that this one leaves."""
+        chance = self._split_chance(changes, n)
+        return jnp.log(jnp.where(splits, 1 - chance, chance))
 
     def _split_or_merge(self, u: Array, target: Target, partition: Array) -> tuple[Array, Array]:
-        splits = u[0] < self._split_chance(count_changes(partition), target.n)
+        n, old = target.n, count_changes(partition)
+        chance = self._split_chance(old, n)
+        splits = u[0] < chance
         chosen = _pick(u[1], jnp.where(splits, _divisible(partition), partition))
         start, end = _neighbours(partition, chosen)
         site = jnp.where(splits, start + 1 + _random.below(u[2], end - start - 1), chosen)
@@ -81,9 +82,14 @@ class SplitMerge(Move):
         merged = partition & ~is_site
         cut, uncut = _weigh_cut(target, start, site, end)
         changes = count_changes(merged)
-        log_ratio = cut - uncut + (target.weigh_count(changes + 1) - target.weigh_count(changes))
-        log_ratio += self._log_proposal_ratio(merged, end - start)
-        accepted = jnp.log(u[3]) < jnp.where(splits, log_ratio, -log_ratio)
+        gain = cut - uncut + (target.weigh_count(changes + 1) - target.weigh_count(changes))
+        # A split picks a block and then a time in it. The merge back picks one of the changes.
+        gain += jnp.log(
+            as_float(count_changes(_divisible(merged))) * (end - start - 1) / (changes + 1)
+        )
+        there = jnp.log(jnp.where(splits, chance, 1 - chance))
+        back = self._log_reverse_chance(splits, changes + splits, n)
+        accepted = jnp.log(u[3]) < jnp.where(splits, gain, -gain) + back - there
         return partition ^ (is_site & accepted), accepted
 
     def _shuffle(self, u: Array, target: Target, partition: Array) -> tuple[Array, Array]:

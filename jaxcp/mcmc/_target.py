@@ -2,10 +2,8 @@
 
 import abc
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from chex import PRNGKey
 from jax import lax
@@ -115,12 +113,11 @@ def apply_moves(
     """Make each move in turn. A skipped move counts as not accepted."""
     if target.n == 1:
         return partition, as_float(jnp.zeros(len(moves)))
-    keys, accepted = jax.random.split(key, len(moves) + 1), []
-    coins = _random.uniform(keys[-1], (len(moves),))
+    coins, accepted = _random.uniform(key, (len(moves),)), []
     for number, move in enumerate(moves):
 
-        def make(partition: Array, move: Move = move, key: Any = keys[number]) -> tuple:
-            partition, share = move.apply(key, target, partition)
+        def make(partition: Array, move: Move = move, number: int = number) -> tuple:
+            partition, share = move.apply(_random.branch(key, number), target, partition)
             return partition, as_float(share)
 
         if move.probability == 1:

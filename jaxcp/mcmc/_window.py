@@ -53,7 +53,7 @@ class Window(Move):
         self, key: PRNGKey, target: Target, partition: Bool[Array, " n"]
     ) -> tuple[Bool[Array, " n"], Float[Array, ""]]:
         n, width = target.n, min(self.width, target.n)
-        offset_key, key = jax.random.split(key)
+        offset_key = _random.branch(key, 0)
         offset = _random.below(_random.uniform(offset_key), jnp.int32(width))
         num_windows = (n + 2 * width - 2) // width
         sites = times(num_windows * width).reshape(num_windows, width) - offset
@@ -72,7 +72,8 @@ class Window(Move):
         context = _Context(jnp.int32(0), empty, count_changes(partition))
         uniforms = _random.uniform(key, (num_windows, width + 2))
         _, (cuts, accepted) = lax.scan(visit, context, (sites, old, uniforms))
-        return lax.dynamic_slice_in_dim(cuts.ravel(), offset, n), as_float(accepted).mean()
+        share = as_float(accepted.sum(dtype=jnp.int32)) / num_windows
+        return lax.dynamic_slice_in_dim(cuts.ravel(), offset, n), share
 
 
 def _redraw_window(

@@ -84,12 +84,12 @@ class BMCP(NormalMultipartition):
 
     def simulate(self, key: PRNGKey, n: int) -> Float[Array, " n"]:
         """Draw both partitions, their parameters, and a series of length n."""
-        keys = jax.random.split(key, 5)
-        means = self.mu0 + jnp.sqrt(self.var0) * jax.random.normal(keys[0], (n,))
-        variances = self.a / 2 / jax.random.gamma(keys[1], self.d / 2, (n,))
-        mean = means[block_starts(self.priors["mean"].sample(keys[2], n))]
-        variance = variances[block_starts(self.priors["variance"].sample(keys[3], n))]
-        return mean + jnp.sqrt(variance) * jax.random.normal(keys[4], (n,))
+        keys = jax.random.split(key, 4)
+        starts = jax.tree.map(block_starts, self.sample_partitions(keys[0], n))
+        means = self.mu0 + jnp.sqrt(self.var0) * jax.random.normal(keys[1], (n,))
+        variances = self.a / 2 / jax.random.gamma(keys[2], self.d / 2, (n,))
+        noise = jnp.sqrt(variances[starts["variance"]]) * jax.random.normal(keys[3], (n,))
+        return means[starts["mean"]] + noise
 
 
 def bmcp(mu0: float, var0: float, a: float, d: float, p: Any = None) -> BMCP:

@@ -1,0 +1,129 @@
+"""Peluso, Chib and Mira's (2019) model: regimes whose values come from Dirichlet processes."""
+
+from typing import Any
+
+import equinox as eqx
+import numpy as np
+from chex import PRNGKey
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from jaxcp._hyperparameters import (
+    hyperparameter,
+    require_arguments,
+    require_fixed,
+    require_integer,
+)
+from jaxcp._numerics import as_float
+from jaxcp.mcmc import SampledModel, Sampler, _random
+from jaxcp.mcmc._one_kernel import one_kernel
+from jaxcp.mcmc._target import PriorTables
+from jaxcp.models._bmcp import require_one_column
+from jaxcp.models._conditionals import Coefficient, Variance, rough_variance
+from jaxcp.models._regimes import RegimeProcess, Regimes
+from jaxcp.priors import Yao
+
+_State = dict[str, Regimes]
+
+
+class _Sampler(Sampler):
+    y: Float[Array, " n"]
+    mean: RegimeProcess
+    variance: RegimeProcess
+
+    def init(self, key: PRNGKey, spread: Float[ArrayLike, ""] = 0.0) -> _State:
+        block: Any = self.variance.block
+        variance = rough_variance(self.y, block.shape, block.scale)
+        return {
+            "mean": self.mean.start(_random.branch(key, 0), as_float(0), spread),
+            "variance": self.variance.start(_random.branch(key, 1), variance, spread),
+        }
+
+    @one_kernel
+    def step(self, key: PRNGKey, state: _State) -> tuple[_State, tuple]:
+        rows = Coefficient.rows(self.y, 1 / state["variance"].path)
+        mean = self.mean.update(_random.branch(key, 0), state["mean"], rows)
+        residuals = self.y - mean.path
+        variance = self.variance.update(_random.branch(key, 1), state["variance"], residuals)
+        return {"mean": mean, "variance": variance}, ()
+
+    def partitions(self, state: _State) -> dict[str, Bool[Array, " n"]]:
+        return {name: regimes.changes for name, regimes in state.items()}
+
+    def estimates(self, state: _State) -> dict[str, Float[Array, " n"]]:
+        return {name: regimes.path for name, regimes in state.items()}
+
+    def scalars(self, state: _State) -> dict[str, Float[Array, ""]]:
+        return {f"{name}_log_concentration": own.log_concentration for name, own in state.items()}
+
+
+class Peluso(SampledModel):
+    """See `peluso`."""
+
+    m1: int = eqx.field(static=True)
+    m2: int = eqx.field(static=True)
+    mu0: float = hyperparameter()
+    var0: float = hyperparameter()
+    shape: float = hyperparameter()
+    scale: float = hyperparameter()
+    q: float = hyperparameter()
+    concentration_shape: float = hyperparameter()
+    concentration_rate: float = hyperparameter()
+
+    def __check_init__(self) -> None:
+        require_integer(self, "m1", 0)
+        require_integer(self, "m2", 0)
+
+    def sampler(self, y: Float[Array, " n"]) -> Sampler:
+        require_fixed(self)
+
+        def process(block: Coefficient | Variance, most: int) -> RegimeProcess:
+            tables = PriorTables.of(Yao(self.q, max_changes=most), len(y))
+            return RegimeProcess(block, tables, self.concentration_shape, self.concentration_rate)
+
+        mean, variance = (
+            Coefficient(self.mu0, self.var0),
+            Variance.of(self.shape, self.scale, len(y)),
+        )
+        return _Sampler(y, process(mean, self.m1), process(variance, self.m2))
+
+    def check_data(self, y: Float[np.ndarray, " n"]) -> None:
+        require_one_column("peluso", y)
+
+    def notes(self, y: Float[np.ndarray, " n"]) -> list[str]:
+        return [
+            f"This model allows at most {self.m1} changes in the mean and {self.m2} in the "
+            "variance, and its results can depend strongly on those limits."
+        ]
+
+
+def peluso(
+    m1: int,
+    m2: int,
+    mu0: float = 0.0,
+    var0: float = 1.0,
+    shape: float = 1.0,
+    scale: float = 1.0,
+    *,
+    r: float = 1.0,
+    b: float = 1.0,
+    concentration_shape: float = 0.05,
+    concentration_rate: float = 0.0001,
+) -> Peluso:
+    """y ~ N(μ, σ²), where μ moves to a new regime at most m1 times, and σ² at most m2 times.
+
+    A move has probability r/(r + b) at each time. The regimes' means come from a Dirichlet process
+    with base N(mu0, var0), and their variances from one with base InvGamma(shape, scale). Each
+    concentration has a gamma prior. Neighbouring regimes that share a value count as one. The
+    defaults are those of Pedroso et al.'s study.
+
+    >>> from jaxcp import models
+    >>> models.peluso(3, 1, r=1, b=99).q
+    0.01
+    """
+    positive = {"var0": var0, "shape": shape, "scale": scale}
+    positive |= {
+        "concentration_shape": concentration_shape,
+        "concentration_rate": concentration_rate,
+    }
+    require_arguments("peluso", finite={"mu0": mu0}, positive=positive | {"r": r, "b": b})
+    return Peluso(m1, m2, mu0, q=r / (r + b), **positive)
