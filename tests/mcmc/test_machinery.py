@@ -1,0 +1,66 @@
+"""The random numbers and the single-kernel compilation beneath the samplers."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+from jaxcp import mcmc, priors
+from jaxcp.mcmc import _random
+from jaxcp.mcmc._one_kernel import one_kernel
+
+KEY = jax.random.key(7)
+
+
+def test_the_bits_are_jaxs_own():
+    found = jax.jit(lambda key: _random.bits(key, (3, 5)))(KEY)
+    np.testing.assert_array_equal(found, jax.random.bits(KEY, (3, 5)))
+
+
+def test_draws_from_branched_keys_are_independent_and_follow_their_laws():
+    def draws(number):
+        keys = [_random.branch(_random.branch(KEY, number), i) for i in range(5)]
+        simple = _random.normal(keys[0]), _random.logistic(keys[1]), _random.gumbel(keys[2])
+        return *simple, _random.gamma(keys[3], 0.3), _random.gamma(keys[4], 5000.0)
+
+    laws = stats.norm, stats.logistic, stats.gumbel_r, stats.gamma(0.3), stats.gamma(5000)
+    drawn = jax.jit(jax.vmap(draws))(np.arange(50_000))
+    uniforms = np.array([law.cdf(np.array(x, float)) for law, x in zip(laws, drawn, strict=True)])
+    assert stats.kstest(uniforms, "uniform", axis=1).pvalue.min() > 1e-4
+    correlations = np.corrcoef(uniforms[:, 1:], uniforms[:, :-1]) - np.eye(10)
+    assert np.abs(correlations).max() < 4.5 / np.sqrt(50_000)
+
+
+def halve_until_small(x, unused, constant):
+    return jax.lax.while_loop(lambda x: x[0] > 1, lambda x: x / 2, x + constant)
+
+
+def test_unused_and_constant_inputs_compile_as_one_kernel():
+    ones = np.ones(5000, np.float32)
+    program = jax.jit(lambda x: one_kernel(halve_until_small)(x, 2 * x, ones))
+    np.testing.assert_array_equal(program(7 * ones), ones)
+
+
+@pytest.mark.parametrize("extra", [jnp.sort, lambda x: x / x.sum()], ids=["sort", "long sum"])
+def test_what_one_kernel_cannot_hold_is_compiled_as_usual(extra):
+    x = np.linspace(9, 1, 10_000, dtype=np.float32).reshape(2, -1)
+    program = jax.jit(jax.vmap(one_kernel(lambda x: extra(x))))
+    assert "xla_cpu_small_call" not in program.lower(x).as_text()
+    np.testing.assert_allclose(program(x), [extra(row) for row in x], rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("prior", "counts"),
+    [
+        (priors.Yao(0.1), [0, 5, 10]),
+        (priors.Yao(0.1, min_length=6), [0, 3, 3]),
+        (priors.FixedCount(2, min_length=8), [2, 2, 2]),
+    ],
+)
+def test_starts_are_dispersed_and_allowed(prior, counts):
+    start = jax.vmap(lambda key, spread: mcmc.dispersed_partition(key, prior, 25, spread))
+    drawn = np.array(jax.jit(start)(jax.random.split(KEY, 90), np.tile([0, 0.5, 1], 30)))
+    assert drawn.sum(1).tolist() == counts * 30
+    for partition in drawn:
+        assert np.diff([0, *np.flatnonzero(partition), 25]).min() >= prior.min_length
