@@ -12,37 +12,71 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jaxtyping import Array, Bool, Float
 
 from jaxcp._numerics import add_entry
 from jaxcp.exact._backward import Collector, backward
 from jaxcp.exact._filter import Filter, Rows, run_filter
+from jaxcp.exact._pull_back import (
+    Wanted,
+    off_diagonal,
+    on_diagonal,
+    varying_fields,
+    zeros_like_floats,
+)
 from jaxcp.exact._tiles import Tile, Tiles
 
 
+def _add_at(table: Array, corner: tuple[Array, ...], entries: Array) -> Array:
+    entries = entries.reshape(-1, *entries.shape[-2:])
+    entries += lax.dynamic_slice(table, corner, entries.shape, allow_negative_indices=False)
+    return lax.dynamic_update_slice(table, entries, corner, allow_negative_indices=False)
+
+
 class _Score(Collector):
-    """The gradient with respect to the float leaves of the tiles."""
+    """The gradient with respect to the float leaves of the tiles.
+
+    The entries at the ends of blocks have a table of their own: XLA would copy a whole table
+    that one step updated twice.
+    """
 
     total: Tiles
+    at_ends: Float[Array, "levels fields padded"]
+    wanted: Wanted = eqx.field(static=True)
 
     def add(self, tile: Tile, relevance: Array) -> Self:
-        (part,) = eqx.filter_vjp(Tile.log_weights, tile)[1](relevance)
-        table = self.total.table
-        corners = self.total.corners(tile.start_chunk, None if tile.is_diagonal else tile.end_chunk)
-        for corner, entries in zip(corners, part.entries, strict=True):
-            entries = entries if tile.is_diagonal else entries[None]
-            entries += lax.dynamic_slice(table, corner, entries.shape)
-            table = lax.dynamic_update_slice(table, entries, corner)
-        weigher = jax.tree.map(jnp.add, self.total.weigher, part.weigher)
-        last_cohesion = add_entry(self.total.last_cohesion, tile.start_chunk, part.last_cohesion)
-        return type(self)(Tiles(weigher, table, last_cohesion, self.total.count_weights))
+        total, at_ends = self.total, self.at_ends
+        if tile.is_diagonal:
+            (corner,) = total.corners(tile.start_chunk, None)
+            weigher, last_cohesion, entries = on_diagonal(tile, relevance, self.wanted)
+        else:
+            corner, end_corner = total.corners(tile.start_chunk, tile.end_chunk)
+            weigher, last_cohesion, entries, rights = off_diagonal(tile, relevance, self.wanted)
+            at_ends = _add_at(at_ends, end_corner, rights)
+        total = Tiles(
+            jax.tree.map(jnp.add, total.weigher, weigher),
+            _add_at(total.table, corner, entries),
+            add_entry(total.last_cohesion, tile.start_chunk, last_cohesion),
+            total.count_weights,
+        )
+        return type(self)(total, at_ends, self.wanted)
 
 
-def _gradient(filtered: Filter) -> Tiles:
-    zeros = jax.tree.map(jnp.zeros_like, eqx.filter(filtered.tiles, eqx.is_inexact_array))
-    total = backward(filtered, _Score(zeros)).collector.total
-    count_weights = total.count_weights.at[: len(filtered.final)].set(filtered.final)
-    return dataclasses.replace(total, count_weights=count_weights)
+def _wanted(tiles: Tiles, tangent: Tiles) -> Wanted:
+    leaves = *jax.tree.leaves(tangent.weigher), tangent.last_cohesion, tangent.table
+    *weigher, last_cohesion, entries = (not isinstance(leaf, SymbolicZero) for leaf in leaves)
+    return Wanted(tuple(weigher), last_cohesion, entries, varying_fields(tiles.block, tiles.size))
+
+
+def _gradient(filtered: Filter, wanted: Wanted) -> Tiles:
+    zeros = zeros_like_floats(filtered.tiles)
+    score = backward(filtered, _Score(zeros, zeros.table, wanted)).collector
+    return dataclasses.replace(
+        score.total,
+        table=score.total.table + score.at_ends,
+        count_weights=zeros.count_weights.at[: len(filtered.final)].set(filtered.final),
+    )
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
@@ -52,10 +86,15 @@ def evidence(tiles: Tiles, rows: Rows) -> tuple[Float[Array, ""], Bool[Array, ""
     return filtered.log_evidence, filtered.truncated
 
 
-@evidence.defjvp
+@partial(evidence.defjvp, symbolic_zeros=True)
 def _evidence_jvp(rows: Rows, primals: tuple[Tiles], tangents: tuple[Tiles]) -> tuple[tuple, tuple]:
     filtered = run_filter(primals[0], rows)
     tangent = eqx.filter(tangents[0], jax.tree.map(eqx.is_inexact_array, primals[0]))
-    slope = sum(jax.tree.leaves(jax.tree.map(jnp.vdot, _gradient(filtered), tangent)))
-    no_tangent = jax.custom_derivatives.zero_from_primal(filtered.truncated)
-    return (filtered.log_evidence, filtered.truncated), (slope, no_tangent)
+    gradient = _gradient(filtered, _wanted(primals[0], tangents[0]))
+    pairs = zip(jax.tree.leaves(gradient), jax.tree.leaves(tangent), strict=True)
+    terms = [jnp.vdot(slope, step) for slope, step in pairs if not isinstance(step, SymbolicZero)]
+    slope = sum(terms, jnp.zeros_like(filtered.log_evidence))
+    return (filtered.log_evidence, filtered.truncated), (
+        slope,
+        zero_from_primal(filtered.truncated),
+    )

@@ -20,9 +20,11 @@ _STRIP = 32
 
 
 class Wanted(NamedTuple):
-    """For each leaf of the weigher and of a block's statistics, whether to differentiate it."""
+    """What to differentiate: which leaves of a tile, and which of a block's statistics."""
 
     weigher: tuple[bool, ...]
+    last_cohesion: bool
+    entries: bool
     fields: tuple[bool, ...]
 
 
@@ -31,12 +33,19 @@ def zeros_like_floats(tree: PyTree) -> PyTree:
     return jax.tree.map(jnp.zeros_like, eqx.filter(tree, eqx.is_inexact_array))
 
 
-def _pull_back(function: Callable[..., Array], cotangent: Array, *inputs: PyTree) -> tuple:
-    return eqx.filter_vjp(function, *inputs)[1](cotangent)
+def _pull_back(
+    function: Callable[..., Array], cotangent: Array, wanted: Wanted, *inputs: PyTree
+) -> tuple:
+    """`inputs` are the weigher, the last cohesion, and entries. Unwanted ones get zeros."""
+    flags = (*wanted.weigher, wanted.last_cohesion, *[wanted.entries] * (len(inputs) - 2))
+    # Closing over the rest, unlike stopping their gradient, keeps second derivatives right.
+    chosen, rest = eqx.partition(inputs, jax.tree.structure(inputs).unflatten(flags))
+    _, pull = eqx.filter_vjp(lambda chosen: function(*eqx.combine(chosen, rest)), chosen)
+    return eqx.combine(pull(cotangent)[0], zeros_like_floats(inputs))
 
 
-def _hold(tree: PyTree, varying: Any) -> PyTree:
-    leaves, layout = jax.tree.flatten(tree)
+def _hold(stats: PyTree, varying: Any) -> PyTree:
+    leaves, layout = jax.tree.flatten(stats)
     pairs = zip(leaves, varying, strict=True)
     return layout.unflatten(leaf if varies else lax.stop_gradient(leaf) for leaf, varies in pairs)
 
@@ -76,13 +85,11 @@ def on_diagonal(tile: Tile, relevance: Float[Array, "ends starts"], wanted: Want
     first = tile.start_chunk * len(relevance)
 
     def log_weights(weigher: Weigher, last_cohesion: Array, entries: Array) -> Array:
-        weigher = _hold(weigher, wanted.weigher)
-        entries = entries if any(wanted.fields) else lax.stop_gradient(entries)
         stats = _hold(jax.vmap(Ranges(weigher.block, entries).between)(starts, ends), wanted.fields)
         return jax.vmap(weigher)(stats, first + starts, first + ends, last_cohesion[starts])
 
     inputs = tile.weigher, tile.last_cohesion, *tile.entries
-    return _pull_back(log_weights, relevance[ends, starts], *inputs)
+    return _pull_back(log_weights, relevance[ends, starts], wanted, *inputs)
 
 
 def off_diagonal(tile: Tile, relevance: Float[Array, "ends starts"], wanted: Wanted) -> tuple:
@@ -92,7 +99,6 @@ def off_diagonal(tile: Tile, relevance: Float[Array, "ends starts"], wanted: Wan
     starts, ends = tile.start_chunk * width + offsets, tile.end_chunk * width + offsets
 
     def log_weight(weigher: Weigher, last: Array, left: Array, right: Array, *span: Any) -> Array:
-        weigher = _hold(weigher, wanted.weigher)
         halves = (_hold(unpack(weigher.block, half), wanted.fields) for half in (left, right))
         return weigher(weigher.block.merge(*halves), *span, last, in_order=True)
 
@@ -103,7 +109,7 @@ def off_diagonal(tile: Tile, relevance: Float[Array, "ends starts"], wanted: Wan
     def add_strip(totals: tuple, strip: tuple[Array, Array, Array]) -> tuple[tuple, Array]:
         rights, ends, relevance = strip
         *parts, by_end = _pull_back(
-            lambda *inputs: over_both(*inputs, starts, ends), relevance, *shared, rights
+            lambda *inputs: over_both(*inputs, starts, ends), relevance, wanted, *shared, rights
         )
         return jax.tree.map(jnp.add, totals, tuple(parts)), by_end
 

@@ -1,0 +1,162 @@
+"""NumPyro distributions over series with change points, and over partitions.
+
+>>> import jaxcp
+>>> model = jaxcp.ProductPartition(jaxcp.blocks.Poisson(2, 1), jaxcp.priors.Yao(0.1))
+>>> jaxcp.distributions.ChangePointSeries(model, 40).expand([3]).shape()
+(3, 40)
+"""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from chex import PRNGKey
+from jaxtyping import Array, ArrayLike, Bool, Float
+from numpyro.distributions import Distribution, constraints
+
+from jaxcp import exact
+from jaxcp._batching import batch_shapes, map_models
+from jaxcp._hyperparameters import require_fixed, require_integer
+from jaxcp._model import ProductPartition
+from jaxcp._numerics import as_float
+from jaxcp.online._observations import observation_shape
+from jaxcp.priors import Prior
+
+__all__ = ["ChangePointSeries", "Partition"]
+
+
+class _RealOrMissing(constraints.ParameterFreeConstraint):
+    def __call__(self, x: Any) -> Any:
+        return ~jnp.isinf(x)
+
+    def feasible_like(self, prototype: Any) -> Array:
+        return jnp.zeros_like(prototype)
+
+
+class _OverTime(Distribution):
+    """A law on arrays whose first event axis is time, given by a pytree that may be batched."""
+
+    pytree_data_fields = ("_law",)
+    pytree_aux_fields = ("n",)
+    has_rsample = False
+
+    def _describe(self, law: Any, prior: Prior, n: int) -> tuple[int, ...]:
+        """Check and keep the arguments, and return the batch shape."""
+        self._law, self.n = law, n
+        require_integer(self, "n", 1)
+        require_fixed(law)
+        prior.check_length(n)
+        return jnp.broadcast_shapes(*batch_shapes(law, n))
+
+    def _draw(self, draw: Callable, key: PRNGKey, sample_shape: tuple[int, ...]) -> Array:
+        shape = (*sample_shape, *self.batch_shape)
+        keys = jax.random.split(key, shape) if shape else key
+        return map_models(draw, self._law, self.n, shape, keys)
+
+    def _weigh(self, weigh: Callable, value: Array) -> Array:
+        leading = value.shape[: max(value.ndim - self.event_dim, 0)]
+        if value.shape[len(leading) :] != self.event_shape:
+            raise ValueError(
+                f"{type(self).__name__} needs values whose shape ends in {self.event_shape}, "
+                f"got {value.shape}"
+            )
+        shape = jnp.broadcast_shapes(leading, self.batch_shape)
+        value = jnp.broadcast_to(value, shape + self.event_shape)
+        return map_models(weigh, self._law, self.n, shape, value)
+
+
+_simulate = jax.jit(lambda model, key, n: model.simulate(key, n), static_argnums=2)
+
+
+class ChangePointSeries(_OverTime):
+    """The law of a series of n times under a product partition model.
+
+    `log_prob` sums over all partitions, and is differentiable in the model and in the series.
+    NaN is unobserved. `sample` draws a partition and then a series.
+
+    Args:
+        model: A `ProductPartition`. Its hyperparameters may be latent values. For a batch of
+            models, build it under `jax.vmap`.
+        n: The number of times.
+        count_bound: The most changes to track (255 by default), for the priors that depend on
+            their number. `log_prob` is NaN wherever this cuts off over 1e-6 of the posterior.
+        validate_args: Whether to check series that are not traced against the block.
+    """
+
+    pytree_aux_fields = ("count_bound",)
+
+    def __init__(
+        self,
+        model: ProductPartition,
+        n: int,
+        *,
+        count_bound: int | None = None,
+        validate_args: bool | None = None,
+    ) -> None:
+        if not isinstance(model, ProductPartition):
+            raise TypeError(
+                f"ChangePointSeries needs a ProductPartition, got {type(model).__name__}. "
+                "For a model that cannot be summed out, use jaxcp.gibbs"
+            )
+        self.count_bound = count_bound
+        batch_shape = self._describe(model, model.prior, n)
+        event_shape = (n, *observation_shape(model.block))
+        super().__init__(batch_shape, event_shape, validate_args=validate_args)
+
+    @property
+    def model(self) -> ProductPartition:
+        return self._law
+
+    @property
+    def support(self) -> constraints.Constraint:
+        return constraints.independent(_RealOrMissing(), self.event_dim)
+
+    def sample(self, key: PRNGKey, sample_shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
+        return self._draw(lambda model, key: _simulate(model, key, self.n), key, sample_shape)
+
+    def log_prob(self, value: Float[ArrayLike, "..."], intermediates: Any = None) -> Array:
+        def weigh(model: ProductPartition, y: Array) -> Array:
+            return exact.log_evidence(model, y, count_bound=self.count_bound)
+
+        log_prob = self._weigh(weigh, as_float(value))
+        if self._validate_args and not isinstance(value, jax.core.Tracer):
+            self._check(np.asarray(value, float))
+        return log_prob
+
+    def _check(self, value: np.ndarray) -> None:
+        if np.isinf(value).any():
+            raise ValueError("the series has an infinite value. Use NaN for an unobserved one")
+        if not any(batch_shapes(self.model.block, self.n)):
+            # A check that needs a latent hyperparameter's value cannot be made.
+            with contextlib.suppress(jax.errors.TracerArrayConversionError):
+                for series in value.reshape(-1, *self.event_shape):
+                    self.model.block.check_data(series)
+
+
+class Partition(_OverTime):
+    """A prior from `jaxcp.priors` as a law on boolean partitions of n times."""
+
+    def __init__(self, prior: Prior, n: int, *, validate_args: bool | None = None) -> None:
+        if not isinstance(prior, Prior):
+            raise TypeError(f"Partition needs a jaxcp.priors.Prior, got {prior!r}")
+        super().__init__(self._describe(prior, prior, n), (n,), validate_args=validate_args)
+
+    @property
+    def prior(self) -> Prior:
+        return self._law
+
+    @property
+    def support(self) -> constraints.Constraint:
+        return constraints.independent(constraints.boolean, 1)
+
+    def sample(self, key: PRNGKey, sample_shape: tuple[int, ...] = ()) -> Bool[Array, "..."]:
+        return self._draw(lambda prior, key: prior.sample(key, self.n), key, sample_shape)
+
+    def log_prob(self, value: Bool[ArrayLike, "..."], intermediates: Any = None) -> Array:
+        def weigh(prior: Prior, partition: Array) -> Array:
+            return jnp.where(partition[0], -jnp.inf, prior.log_prob(partition))
+
+        return self._weigh(weigh, jnp.asarray(value, bool))

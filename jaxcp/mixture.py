@@ -1,0 +1,164 @@
+"""A posterior over change points from someone else's draws of the hyperparameters."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from chex import PRNGKey
+
+from jaxcp._fit import _exact
+from jaxcp._fit._inferred_draws import smoothed_average
+from jaxcp._fit._inferred_quadrature import _visit
+from jaxcp._fit._inferred_ranking import top_partitions
+from jaxcp._fit._paths import draw_paths
+from jaxcp._fit._routes import _check
+from jaxcp._fit._settings import in_float64, padded, warn
+from jaxcp._hyperparameters import require_fixed
+from jaxcp._model import ProductPartition
+from jaxcp._posterior import Posterior
+from jaxcp._posterior._draws import PartitionDraws, PathDraws
+from jaxcp._posterior._series import Series, as_series
+from jaxcp.exact._filter import NEGLIGIBLE
+from jaxcp.mcmc._chain import require_count
+
+__all__ = ["Mixture", "from_draws"]
+
+_LONGEST_VECTOR = 32  # Longer sites are not hyperparameters worth a line in the summary.
+
+
+@dataclasses.dataclass(frozen=True)
+class Mixture:
+    """The `model` of a posterior that averages over several, with equal weights."""
+
+    size: int
+    first: ProductPartition
+    models: tuple[ProductPartition, ...] = dataclasses.field(repr=False)
+
+
+def _thinned(draws: Any, num_values: int) -> tuple[dict[str, np.ndarray], int]:
+    """Evenly spaced draws, and how many there were."""
+    draws = draws.get_samples() if hasattr(draws, "get_samples") else draws
+    if not isinstance(draws, Mapping) or not draws:
+        raise TypeError("draws must be a NumPyro MCMC that has run, or a dict of arrays of draws")
+    arrays = in_float64({name: np.asarray(values) for name, values in draws.items()})
+    counts = {name: len(values) if values.ndim else 0 for name, values in arrays.items()}
+    total = min(counts.values())
+    if total == 0 or total != max(counts.values()):
+        raise ValueError(f"every site needs the same number of draws on its first axis: {counts}")
+    chosen = np.linspace(0, total - 1, min(num_values, total)).round().astype(int)
+    return {name: values[chosen] for name, values in arrays.items()}, total
+
+
+def _built(build: Callable, draw: dict[str, Any], series: Series) -> tuple[Any, np.ndarray]:
+    built = build(draw)
+    model, y = built if isinstance(built, tuple) else (built, series.values)
+    if not isinstance(model, ProductPartition):
+        raise TypeError(
+            f"build must return a ProductPartition, or one and a series; got {type(model).__name__}"
+        )
+    y = np.asarray(y, float)
+    if y.shape != series.values.shape:
+        raise ValueError(f"build gave a series of shape {y.shape}, but y has {series.values.shape}")
+    require_fixed(model)
+    _check(dataclasses.replace(series, values=y), model)
+    return in_float64(model), y
+
+
+def _scalars(values: dict[str, np.ndarray], repeats: int) -> dict[str, np.ndarray]:
+    return {
+        f"{name}[{i}]" if draws.ndim > 1 else name: np.repeat(column, repeats)[None]
+        for name, draws in values.items()
+        if draws[0].size <= _LONGEST_VECTOR and draws.dtype.kind == "f"
+        for i, column in enumerate(draws.reshape(len(draws), -1).T)
+    }
+
+
+def _stacked(parts: list[PartitionDraws]) -> PartitionDraws:
+    n, each = parts[0].n, len(parts[0])
+    keys = np.concatenate([part.keys + i * each * n for i, part in enumerate(parts)])
+    return PartitionDraws(n, each * len(parts), keys)
+
+
+def _paths(key: PRNGKey, models: tuple, ys: list, parts: list) -> dict[str, PathDraws]:
+    keys = jax.random.split(key, len(models))
+    own = [draw_paths(k, m.block, y, p) for k, m, y, p in zip(keys, models, ys, parts, strict=True)]
+    return {name: PathDraws.concatenate([paths[name] for paths in own]) for name in own[0]}
+
+
+def from_draws(
+    y: Any,
+    build: Callable[[dict[str, Any]], Any],
+    draws: Any,
+    *,
+    num_values: int = 200,
+    num_samples: int = 4000,
+    index: Any = None,
+    key: PRNGKey | int = 0,
+) -> Posterior:
+    """Average exact posteriors over draws of the hyperparameters, such as those of NUTS or SVI.
+
+    Args:
+        y: The series, in any form that `fit` takes.
+        build: From one draw, as a dict by site, to a `ProductPartition`. If the model is for
+            residuals, return the pair of it and those; the posterior's `y` is then their mean.
+        draws: A NumPyro `MCMC` that has run, or a dict of arrays with draws on the first axis.
+        num_values: How many evenly spaced draws to use. Each costs one exact posterior.
+        num_samples: How many partitions to draw in all, rounded up to share them evenly.
+        index: A label for each time, as in `fit`.
+        key: A JAX key or a seed, for the partitions and the bands.
+    """
+    require_count("num_values", num_values, 1)
+    require_count("num_samples", num_samples, 1)
+    series = as_series(y, index)
+    with jax.enable_x64(True):
+        values, total = _thinned(draws, num_values)
+        n, size = len(series), min(num_values, total)
+        each = -(-num_samples // size)
+        built = [_built(build, {k: v[i] for k, v in values.items()}, series) for i in range(size)]
+        models, seen = zip(*built, strict=True)
+        ys = [padded(own, model) for model, own in built]
+        key = jax.random.key(key) if isinstance(key, int | np.integer) else key
+        paths_key, *keys = jax.random.split(key, size + 1)
+
+        parts, mean, squares = [], None, np.zeros(n)
+        for own_key, model, own, unpadded in zip(keys, models, ys, seen, strict=True):
+            summary, drawn = _visit(own_key, model, _exact.widened_filter(model, own, n)[0], each)
+            flat = np.concatenate([points + i * n for i, points in enumerate(drawn)])
+            parts.append(PartitionDraws(n, each, flat))
+            if hasattr(model.block, "smoothed"):
+                smoothed = smoothed_average([model.block], np.zeros(each, int), unpadded, parts[-1])
+                summary = summary._replace(estimates=smoothed)
+            squares += summary.change_prob**2 / size
+            part = jax.tree.map(lambda value: value / size, summary)
+            mean = part if mean is None else jax.tree.map(np.add, mean, part)
+    assert mean is not None
+
+    error = float(np.sqrt(max((squares - mean.change_prob**2).max(), 0) / size))
+    notes = [
+        f"This averages exact posteriors at {size} of {total} draws of the hyperparameters. If "
+        f"those are independent, no change probability has a standard error above {error:.2g}."
+    ]
+    if mean.neglected > NEGLIGIBLE:
+        notes.append(warn(f"Up to {mean.neglected:.2g} of the posterior has too many changes."))
+    is_shared = all(np.array_equal(own, seen[0], equal_nan=True) for own in seen)
+    if not (is_shared and np.array_equal(seen[0], series.values, equal_nan=True)):
+        series = dataclasses.replace(series, values=np.mean(seen, axis=0))
+        notes.append("The series shown is the posterior mean of the residuals.")
+    ranking = _exact.deferred(top_partitions, models, np.full(size, 1 / size), ys[0], n)
+    post = _exact.assemble(
+        series,
+        models[0],
+        notes,
+        method="mixture",
+        change_prob=np.minimum(mean.change_prob, 1),
+        num_changes_prob=mean.law,
+        estimates=mean.estimates,
+        draws=_stacked(parts),
+        hyperparameters=_scalars(values, each),
+        diagnostics={"num_changes": {"neglected_mass": float(mean.neglected)}},
+        _rank=ranking if is_shared else None,
+        _draw_paths=_exact.deferred(_paths, paths_key, models, ys, parts),
+    )
+    return dataclasses.replace(post, model=Mixture(size, models[0], models))
