@@ -1,6 +1,7 @@
 from . import blocks as blocks
 from . import datasets as datasets
 from . import distributions as distributions
+from . import evidence as evidence
 from . import exact as exact
 from . import io as io
 from . import mcmc as mcmc
@@ -11,10 +12,12 @@ from . import priors as priors
 from . import study as study
 from ._fit import InferenceWarning as InferenceWarning
 from ._fit import fit as fit
+from ._fit._many import fit_many as fit_many
 from ._model import ProductPartition as ProductPartition
 from ._multipartition import Multipartition as Multipartition
 from ._posterior import Change as Change
 from ._posterior import PartitionPosterior as PartitionPosterior
 from ._posterior import Posterior as Posterior
+from ._posterior._file import load as load
 
 __version__: str

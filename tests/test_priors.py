@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 from catalogue import PRIORS, N
 from reference import all_partitions, assert_draws_follow, prior_probabilities
+from scipy.special import poch
 
 from jaxcp import partition, priors
 
@@ -47,12 +48,20 @@ def test_martinez_and_mena_table_1():
         (150, 99, 0.9, 0.4399, 4),
         (150, 2, 0.9, -0.8979, 4),
         (15, 1, 0.0, 0.356, 3),
-        (15, 11, 0.3, 16.672, 3),
+        (15, 5, 0.6, 0.097, 3),
     ],
 )
 def test_martinez_and_mena_thetas(n, expected, sigma, theta, digits):
     prior = priors.PitmanYor.from_expected_changes(expected, n, discount=sigma)
     assert round(prior.concentration, digits) == theta
+
+
+def test_theta_solves_martinez_and_menas_equation_6():
+    # Their Table 2 prints 16.672 for this root, which is 16.67145.
+    theta = priors.PitmanYor.from_expected_changes(11, 15, discount=0.3).concentration
+    blocks = poch(theta + 0.3, 15) / (0.3 * poch(theta + 1, 14)) - theta / 0.3
+    assert blocks == pytest.approx(12, abs=1e-9)
+    assert theta == pytest.approx(16.672, abs=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,7 @@
 """The result of `jaxcp.fit`, the same for every engine."""
 
 import dataclasses
+import os
 from collections.abc import Callable
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -77,6 +78,22 @@ class Posterior(PartitionPosterior):
         from jaxcp._plot import plot_posterior
 
         return plot_posterior(self, level, hpd)
+
+    def save(self, path: str | os.PathLike[str], top: int = 16) -> None:
+        """Write everything to one file, without pickle. `jaxcp.load` opens it.
+
+        An exact posterior's ranking of partitions is stored as far as the `top` most probable.
+        """
+        from jaxcp._posterior._file import save
+
+        save(self, path, top)
+
+    @staticmethod
+    def load(path: str | os.PathLike[str]) -> "Posterior":
+        """The same as `jaxcp.load`."""
+        from jaxcp._posterior._file import load
+
+        return load(path)
 
     def to_arviz(self) -> Any:
         """The draws for ArviZ, which the `arviz` extra installs."""

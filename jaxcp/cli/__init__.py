@@ -6,7 +6,7 @@ import sys
 from collections.abc import Sequence
 
 from jaxcp import __version__
-from jaxcp.cli import _fit
+from jaxcp.cli import _fit, _study
 
 __all__ = ["main"]
 
@@ -16,6 +16,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"jaxcp {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
     _fit.add_command(commands)
+    _study.add_command(commands)
     return parser
 
 

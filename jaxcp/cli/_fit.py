@@ -34,6 +34,7 @@ def add_command(commands: Any) -> None:
         help="the column to analyse, by name or by number from 1; repeat it for several columns "
         "that change together",
     )
+    add("--separate", action="store_true", help="analyse each column as a series of its own")
     add("--model", choices=_presets.NAMES, default="auto", metavar="NAME", help="%(choices)s")
     add(
         "--expected-changes",
@@ -47,14 +48,16 @@ def add_command(commands: Any) -> None:
     add("--json", action="store_true", help="print one JSON object instead of the summary")
     add("--csv", type=Path, metavar="OUT", help="write a row of results for each time")
     add("--plot", type=Path, metavar="OUT", help="save a picture as " + ", ".join(_PICTURES))
+    add("--save", type=Path, metavar="OUT", help="store the posterior for jaxcp.load")
     _options.add_arguments(parser)
 
 
-def _check_outputs(arguments: argparse.Namespace) -> None:
+def _check_outputs(arguments: argparse.Namespace, suffix: str) -> None:
     """Fail before the work, not after it."""
     if arguments.plot and arguments.plot.suffix.lower() not in _PICTURES:
         raise ValueError(f"--plot needs a name ending in {', '.join(_PICTURES)}: {arguments.plot}")
-    for path in filter(None, (arguments.plot, arguments.csv)):
+    for path in filter(None, (arguments.plot, arguments.csv, arguments.save)):
+        path = path.with_stem(path.stem + suffix)
         if not path.parent.is_dir():
             raise ValueError(f"cannot write {path}: there is no folder {path.parent}")
         if arguments.file and path.resolve() == Path(arguments.file).resolve():
@@ -66,11 +69,13 @@ def _read(arguments: argparse.Namespace) -> Any:
 
     options, columns = _options.from_arguments(arguments), arguments.column or [None]
     if arguments.example:
-        if arguments.column:
-            raise ValueError("--column applies to a FILE; each example has a single column")
+        if arguments.column or arguments.separate:
+            raise ValueError(
+                "--column and --separate need a FILE; each example has a single column"
+            )
         return datasets.load(arguments.example)
-    if len(columns) > 1:
-        return io.read_table(arguments.file, columns=columns, **options)
+    if len(columns) > 1 or arguments.separate:
+        return io.read_table(arguments.file, columns=arguments.column, **options)
     return io.read_series(arguments.file, column=columns[0], **options)
 
 
@@ -96,22 +101,37 @@ def _analyse(data: Any, arguments: argparse.Namespace) -> "Posterior":
     return post
 
 
-def _write_files(post: "Posterior", csv: Path | None, plot: Path | None) -> None:
-    if csv:
+def _write_files(post: "Posterior", arguments: argparse.Namespace, suffix: str) -> None:
+    def named(path: Path) -> Path:
+        return path.with_stem(path.stem + suffix)
+
+    if arguments.csv:
         from jaxcp.io import write_csv
 
-        write_csv(post.to_frame(), csv)
-    if plot:
+        write_csv(post.to_frame(), named(arguments.csv))
+    if arguments.plot:
         import matplotlib
 
         matplotlib.use("Agg")
-        post.plot().savefig(plot, dpi=130)
+        post.plot().savefig(named(arguments.plot), dpi=130)
+    if arguments.save:
+        post.save(named(arguments.save))
 
 
 def _run(arguments: argparse.Namespace) -> None:
-    _check_outputs(arguments)
+    from jaxcp._fit._many import _separate
+
     data = _read(arguments)
+    each = _separate(data, None, None) if arguments.separate else [data]
+    suffixes = [f"-{i + 1}" for i in range(len(each))] if arguments.separate else [""]
+    for suffix in suffixes:
+        _check_outputs(arguments, suffix)
     enable_compilation_cache()
-    post = _analyse(data, arguments)
-    print(json.dumps(post.to_dict(), allow_nan=False) if arguments.json else post.summary())
-    _write_files(post, arguments.csv, arguments.plot)
+    posts = [_analyse(series, arguments) for series in each]
+    if arguments.json:
+        found = [post.to_dict() for post in posts]
+        print(json.dumps({"series": found} if arguments.separate else found[0], allow_nan=False))
+    else:
+        print("\n\n".join(post.summary() for post in posts))
+    for post, suffix in zip(posts, suffixes, strict=True):
+        _write_files(post, arguments, suffix)

@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import os
 import re
-import shutil
-import uuid
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -33,6 +31,8 @@ def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     """
     import pandas as pd
 
+    from jaxcp._storage import write_atomically
+
     if frame.index.name is not None or not frame.index.equals(pd.RangeIndex(len(frame))):
         frame = frame.reset_index(allow_duplicates=True)
     safe = pd.DataFrame(
@@ -43,10 +43,9 @@ def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     )
     header = [_as_text(str(name)) for name in frame.columns]
     text = safe.to_csv(index=False, header=header, lineterminator="\r\n")
-    try:
-        _replace(Path(path).expanduser(), text.encode("utf-8" if text.isascii() else "utf-8-sig"))
-    except OSError as error:  # name the user's file, not the temporary one
-        raise OSError(error.errno, error.strerror, os.fspath(path)) from None
+    write_atomically(
+        Path(path).expanduser(), text.encode("utf-8" if text.isascii() else "utf-8-sig")
+    )
 
 
 def _as_text(value: Any) -> Any:
@@ -54,21 +53,3 @@ def _as_text(value: Any) -> Any:
     if _NUMBER.fullmatch(text) or not _FORMULA_START.search(text):
         return value
     return _FORMULA_START.sub(r"\1'", text)
-
-
-def _replace(path: Path, data: bytes) -> None:
-    if path.exists() and not path.is_file():  # a pipe or device must be written to, not replaced
-        path.write_bytes(data)
-        return
-    path = path.resolve()
-    draft = path.with_name(f".{uuid.uuid4().hex}.tmp")
-    try:
-        with draft.open("xb") as file:
-            file.write(data)
-            file.flush()
-            os.fsync(file.fileno())
-        if path.exists():
-            shutil.copymode(path, draft)
-        draft.replace(path)
-    finally:
-        draft.unlink(missing_ok=True)

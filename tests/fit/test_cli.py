@@ -39,6 +39,14 @@ def test_json_csv_and_plot(table, tmp_path, capsys):
     assert plot.read_bytes().startswith(b"\x89PNG")
 
 
+def test_separate_columns(table, tmp_path, capsys):
+    options = ["--model", "normal", "--json", "--csv", str(tmp_path / "out.csv")]
+    assert main(["fit", table, "--separate", *options]) == 0
+    found = json.loads(capsys.readouterr().out)["series"]
+    assert [(one["name"], one["changepoints"]) for one in found] == [("flow", [28]), ("other", [])]
+    assert pd.read_csv(tmp_path / "out-2.csv")["y"].max() == 6.5
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
