@@ -1,6 +1,6 @@
 """The backward pass, which shows every tile of block relevances to a collector."""
 
-from typing import Generic, NamedTuple, Self, TypeVar
+from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -41,7 +41,7 @@ def backward(filtered: Filter, collector: C) -> Swept[C]:
     def sweep_chunk(carry: tuple[Array, Array, C], chunk: Array) -> tuple[tuple, Array]:
         opens, next_opens, collector = carry
 
-        def sweep_end(carry: tuple[Array, Array], inputs: tuple[Array, Array]) -> tuple:
+        def sweep_end(carry: tuple[Array, Array], inputs: tuple[Array, Array]) -> tuple[Any, Any]:
             own, next_opens = carry
             offset, log_weights = inputs
             mass = mass_at(chunk * width + offset, next_opens)

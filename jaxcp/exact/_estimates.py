@@ -68,7 +68,7 @@ def smooth(
     """The change probabilities and the product estimates."""
     tiles, block = filtered.tiles, filtered.tiles.block
     estimator = estimator or type(block).estimates
-    layout = jax.tree.structure(jax.eval_shape(estimator, block, empty_stats(block)))
+    layout: Any = jax.tree.structure(jax.eval_shape(estimator, block, empty_stats(block)))
     zeros = jnp.zeros((tiles.shape[0], 1 + layout.num_leaves, tiles.shape[1]))
     change_prob, _, cover = backward(
         filtered, _Cover(estimator, zeros, zeros, zeros[..., :1], zeros)

@@ -23,7 +23,7 @@ def least_squares(filtered: Filter, counts: int | None) -> Bool[Array, " size"]:
         for table in (*filtered.log_tables(), backward(filtered, Collector()).end_masses)
     )
 
-    def extend(carry: tuple[Array, Array, Array], end: Array) -> tuple[tuple, tuple[Array, Array]]:
+    def extend(carry: tuple, end: Array) -> tuple[tuple, tuple[Array, Array]]:
         together, loss, best = carry  # π(·, end), each block's loss, the least loss before a start
         together = together.at[end].set(1)
         loss += lax.cumsum(jnp.where(times < end, 1 - 2 * together, 0), reverse=True)

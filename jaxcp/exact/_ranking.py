@@ -53,6 +53,6 @@ def rank(filtered: Filter, k: int) -> tuple[Bool[Array, "k size"], Float[Array, 
     count_weights = tiles.count_weights[: len(opened)]
     totals, rows = _largest(best.closed_at(tiles.n - 1) + count_weights, k)
     weights = jnp.where(totals > -jnp.inf, count_weights[rows], -jnp.inf)
-    beam = (jnp.full(k, tiles.n - 1, int), rows, weights, jnp.zeros((k, tiles.size), bool))
+    beam: tuple = (jnp.full(k, tiles.n - 1, int), rows, weights, jnp.zeros((k, tiles.size), bool))
     _, _, weights, partitions = lax.while_loop(lambda beam: (beam[0] >= 0).any(), grow, beam)
     return partitions.at[:, 0].set(False), jnp.exp(weights - filtered.log_evidence)

@@ -78,8 +78,8 @@ class Tile(eqx.Module):
             return jax.vmap(over_starts, (None, 1))(*self.entries)
         offsets = jnp.arange(len(self.last_cohesion), dtype=jnp.int32)
         starts = jnp.minimum(offsets, offsets[:, None])  # masked later, but must stay valid
-        over_starts = jax.vmap(Ranges(block, self.entries[0]).between, (0, None))
-        return jax.vmap(over_starts)(starts, offsets)
+        to_one_end = jax.vmap(Ranges(block, self.entries[0]).between, (0, None))
+        return jax.vmap(to_one_end)(starts, offsets)
 
     def log_weights(self) -> Float[Array, "width width"]:
         offsets = jnp.arange(len(self.last_cohesion), dtype=jnp.int32)
@@ -101,7 +101,7 @@ def prepare(
         raise ValueError("the series is empty")
     prior.check_length(size)
     times = jnp.arange(-(-size // width) * width)
-    n = size if length is None else length
+    n: Any = size if length is None else length
 
     singles = jax.vmap(pack, out_axes=1)(block.statistics(y))
     singles = jnp.pad(singles, ((0, 0), (0, len(times) - size)))
