@@ -30,7 +30,8 @@ _SUPPORTED = frozenset(
     concatenate cond convert_element_type copy cos cumlogsumexp cummax cummin cumsum
     custom_jvp_call custom_vmap_call div dynamic_slice dynamic_update_slice empty eq erf_inv exp
     expm1 floor gather ge gt integer_pow iota is_finite jit le lgamma log log1p logistic lt max min
-    mul ne neg not or pad pow random_bits random_fold_in random_gamma random_split random_unwrap random_wrap
+    mul ne neg not or pad pow random_bits random_fold_in random_gamma random_split
+    random_unwrap random_wrap
     reduce_and reduce_max reduce_min reduce_or reduce_sum rem reshape rev round rsqrt scan select_n
     shift_left shift_right_arithmetic shift_right_logical sign sin slice split sqrt square squeeze
     stack stop_gradient sub tanh transpose unstack while xla_metadata_value xor""".split()  # noqa: SIM905

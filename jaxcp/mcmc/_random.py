@@ -53,7 +53,7 @@ def _scramble(word: Array) -> Array:
 
 
 def branch(key: PRNGKey, number: Int[ArrayLike, ""]) -> PRNGKey:
-    """A cheap `jax.random.fold_in`. Threefry needs its keys only to differ, so a light hash does."""
+    """A cheap `jax.random.fold_in`. Threefry's keys need only differ, so a light hash will do."""
     high, low = _words(key)
     high ^= _scramble(low + np.uint32(0x9E3779B9) * (jnp.uint32(number) + 1))
     low += _scramble(high + _PARITY)

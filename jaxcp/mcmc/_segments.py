@@ -48,10 +48,7 @@ def within_blocks(
 
     `combine(earlier, later)` must be associative. Off the CPU this takes O(log n) parallel steps.
     """
-    if reverse:
-        restarts = jnp.append(partition[1:], True)
-    else:
-        restarts = jnp.append(True, partition[1:])
+    restarts = jnp.append(partition[1:], True) if reverse else jnp.append(True, partition[1:])
 
     def extend(total: PyTree, item: PyTree, restart: Array) -> PyTree:
         return tree_where(restart, item, combine(item, total) if reverse else combine(total, item))

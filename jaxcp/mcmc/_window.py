@@ -11,9 +11,10 @@ from jaxtyping import Array, Bool, Float
 
 from jaxcp._hyperparameters import require_integer
 from jaxcp._model import ProductPartition
-from jaxcp._numerics import as_float, entry, finite_or_zero, log, tree_where, with_entry
+from jaxcp._numerics import as_float, entry, lookup, tree_where
 from jaxcp.blocks._base import Stats, empty_stats
 from jaxcp.mcmc import _random
+from jaxcp.mcmc._filtering import Candidates, filter_and_draw
 from jaxcp.mcmc._segments import suffixes, times, tree_entry
 from jaxcp.mcmc._target import Move, Target, count_changes
 
@@ -24,16 +25,6 @@ class _Context(NamedTuple):
     start: Array  # of the block that reaches the window
     left: Stats  # from there up to the window
     changes: Array  # in the whole partition
-
-
-def _relative(log_weights: Array) -> tuple[Array, Array]:
-    peak = finite_or_zero(log_weights.max())
-    return jnp.exp(log_weights - peak), peak
-
-
-def _choose(uniform: Array, weights: Array) -> Array:
-    cumulative = jnp.cumsum(weights)
-    return jnp.argmax((cumulative >= uniform * cumulative[-1]) & (weights > 0)).astype(jnp.int32)
 
 
 class Window(Move):
@@ -85,39 +76,20 @@ def _redraw_window(
     beyond: Stats,
     end: Array,
 ) -> tuple[_Context, tuple[Array, Array]]:
-    """Lane i follows the block that opens at `sites[i]`, and a last lane the one before them."""
-    n, block, width = target.n, target.block, len(sites)
-    lanes, starts = times(width + 1), jnp.append(jnp.clip(sites, 0, n), context.start)
-    outside = context.changes - count_changes(old)
-    slope, empty = target.count_slope(outside), empty_stats(block)
-
-    def forward(carry: tuple[Stats, Array], lane: Array) -> tuple[tuple[Stats, Array], Array]:
-        stats, opened = carry
-        site = entry(sites, lane)
-        lengths = jnp.clip(site - starts, 0, n)
-        weights, peak = _relative(opened + jax.vmap(target.weigh_inner)(stats, lengths))
-        here = jnp.where((site > 0) & (site < n), log(weights.sum()) + peak + slope, -jnp.inf)
-        is_real = (site >= 0) & (site < n)
-        single = tree_where(is_real, tree_entry(target.singles, jnp.maximum(site, 0)), empty)
-        grow = jax.vmap(lambda own, i: tree_where(i == lane, single, block.merge(own, single)))
-        return (grow(stats, lanes), jnp.where(lanes == lane, here, opened)), weights
-
-    stats = jax.vmap(lambda i: tree_where(i == width, context.left, empty))(lanes)
-    opened = as_float(jnp.where(lanes == width, 0, -jnp.inf))
-    (stats, opened), weights = lax.scan(forward, (stats, opened), lanes[:-1])
-    closed = jax.vmap(lambda own, start: target.weigh(block.merge(own, beyond), start, end))
-    last = _choose(uniforms[width], _relative(opened + closed(stats, starts))[0])
-
-    def backward(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        lane, cuts, count = state
-        earlier = _choose(entry(uniforms, lane), entry(weights, lane))
-        earlier = jnp.where(earlier < lane, earlier, width)  # so that even NaN ends the loop
-        return earlier, with_entry(cuts, lane, jnp.bool_(True)), count + 1
-
-    state = last, jnp.zeros(width, bool), outside
-    _, cuts, changes = lax.while_loop(lambda state: state[0] < width, backward, state)
+    n, width, empty = target.n, len(sites), empty_stats(target.block)
+    inside, outside = jnp.clip(sites, 0, n), context.changes - count_changes(old)
+    nearest = jax.tree.map(lambda leaf: lookup(leaf, jnp.clip(sites, 0, n - 1)), target.singles)
+    singles = jax.vmap(tree_where, (0, 0, None))((sites >= 0) & (sites < n), nearest, empty)
+    slope = target.count_slope(outside)
+    log_odds = jnp.where((sites > 0) & (sites < n), slope, -jnp.inf)
+    candidates = Candidates(inside, inside, singles, log_odds, jnp.zeros(width, bool))
+    before = context.left, context.start
+    cuts, last, starts, stats = filter_and_draw(
+        uniforms[:-1], target, before, candidates, (beyond, end)
+    )
+    changes = outside + count_changes(cuts)
     accepted = target.accepts_count(uniforms[-1], context.changes, changes, slope)
-    old_last = jnp.where(old.any(), jnp.where(old, lanes[:-1], 0).max(), width)
+    old_last = jnp.where(old.any(), jnp.where(old, times(width), 0).max(), width)
     last, cuts, changes = tree_where(
         accepted, (last, cuts, changes), (old_last, old, context.changes)
     )

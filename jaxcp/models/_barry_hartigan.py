@@ -184,9 +184,9 @@ class BarryHartigan(SampledModel):
         notes = []
         if np.mean(np.diff(seen) == 0) > 0.5:
             notes.append(
-                "Most neighbouring values are equal. This model then favours blocks of equal values "
-                f"without limit, so the squares within blocks are held above {_LEAST_WITHIN:g} of "
-                "the total."
+                "Most neighbouring values are equal. This model then favours blocks of equal "
+                "values without limit, so the squares within blocks are held above "
+                f"{_LEAST_WITHIN:g} of the total."
             )
         if len(seen) <= 3:
             notes.append("With under 4 values the variance has no mean, so its mode is given.")

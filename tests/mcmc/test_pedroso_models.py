@@ -115,10 +115,8 @@ def barry_hartigan_terms(partition, p0, w0):
     between = size * np.nanvar(Y) - within
 
     def moment(power):
-        density = lambda w: (
-            w ** ((len(filled) - 1) / 2) * (within + between * w) ** ((1 - size) / 2)
-        )
-        return integrate.quad(lambda w: w**power * density(w), 0, w0)[0]
+        rise, fall = power + (len(filled) - 1) / 2, (size - 1) / 2
+        return integrate.quad(lambda w: w**rise / (within + between * w) ** fall, 0, w0)[0]
 
     w = moment(1) / moment(0)
     levels = [(1 - w) * group.mean() + w * centre if len(group) else centre for group in groups]

@@ -1,0 +1,90 @@
+"""Forward filtering and backward sampling over a short list of candidate changes."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxcp._numerics import as_float, entry, finite_or_zero, tree_where, with_entry
+from jaxcp.blocks._base import Stats, empty_stats
+from jaxcp.mcmc._segments import times
+from jaxcp.mcmc._target import Target
+
+
+class Candidates(NamedTuple):
+    """Places where a change may fall, in order. One may stand for a run of changes that is kept."""
+
+    closes: Int[Array, " width"]  # where the block before it would end
+    opens: Int[Array, " width"]  # where the block after it would start
+    links: Stats  # from there up to the next candidate
+    log_odds: Float[Array, " width"]  # besides those of the blocks
+    is_kept: Bool[Array, " width"]
+
+
+class Drawn(NamedTuple):
+    """Lane i follows the block that candidate i opens, and a last lane the one before them all."""
+
+    cuts: Bool[Array, " width"]
+    last_lane: Int[Array, ""]
+    starts: Int[Array, " width+1"]
+    stats: Stats  # of each lane, through the last link
+
+
+def _relative(log_weights: Array) -> tuple[Array, Array]:
+    """The weights as shares of the largest, and its log. Float32 is ample for such ratios."""
+    peak = finite_or_zero(log_weights.max())
+    return jnp.exp((log_weights - peak).astype(jnp.float32)), peak
+
+
+def _choose(uniform: Array, weights: Array) -> Array:
+    target, last = uniform * weights.sum(), len(weights) - 1
+
+    def advance(at: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        index, passed, chosen = at
+        weight = entry(weights, index)
+        return index + 1, passed + weight, jnp.where(weight > 0, index, chosen)
+
+    start = jnp.int32(0), jnp.float32(0), jnp.int32(last)
+    return lax.while_loop(lambda at: (at[0] <= last) & (at[1] <= target), advance, start)[2]
+
+
+def filter_and_draw(
+    uniforms: Float[Array, " width+1"],
+    target: Target,
+    before: tuple[Stats, Array],
+    candidates: Candidates,
+    after: tuple[Stats, Array],
+) -> Drawn:
+    """Draw which candidates are changes, in O(width²).
+
+    `before` holds the statistics and the start of the block that reaches the first candidate.
+    `after` holds those of the rest of the block that leaves the last link, and its end.
+    """
+    block, width, empty = target.block, len(candidates.closes), empty_stats(target.block)
+    lanes, starts = times(width + 1), jnp.append(candidates.opens, before[1])
+
+    def forward(carry: tuple[Stats, Array], inputs: tuple) -> tuple[tuple[Stats, Array], Array]:
+        (stats, opened), (lane, here) = carry, inputs
+        lengths = jnp.maximum(here.closes - starts, 0)
+        weights, peak = _relative(opened + jax.vmap(target.weigh_inner)(stats, lengths))
+        value = jnp.where(here.is_kept, 0, jnp.log(weights.sum()) + peak + here.log_odds)
+        opened = jnp.where(lanes == lane, value, jnp.where(here.is_kept, -jnp.inf, opened))
+        grow = jax.vmap(lambda own, i: block.merge(tree_where(i == lane, empty, own), here.links))
+        return (grow(stats, lanes), opened), weights
+
+    stats = jax.vmap(lambda i: tree_where(i == width, before[0], empty))(lanes)
+    opened = as_float(jnp.where(lanes == width, 0, -jnp.inf))
+    (stats, opened), weights = lax.scan(forward, (stats, opened), (lanes[:-1], candidates))
+    close = jax.vmap(lambda own, start: target.weigh(block.merge(own, after[0]), start, after[1]))
+    last = _choose(uniforms[width], _relative(opened + close(stats, starts))[0])
+
+    def backward(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        lane, cuts = state
+        earlier = _choose(entry(uniforms, lane), entry(weights, lane))
+        earlier = jnp.where(earlier < lane, earlier, width)  # so that even NaN ends the loop
+        return earlier, with_entry(cuts, lane, jnp.bool_(True))
+
+    _, cuts = lax.while_loop(lambda at: at[0] < width, backward, (last, jnp.zeros(width, bool)))
+    return Drawn(cuts, last, starts, stats)
