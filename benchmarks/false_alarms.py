@@ -8,6 +8,7 @@ found if exactly one is reported, within a twentieth of the series of the true o
 
 import argparse
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from numpy.random import Generator
@@ -65,14 +66,11 @@ SCENARIOS: dict[str, Simulate] = {
 def rates(simulate: Simulate, rng: Generator, arguments: argparse.Namespace) -> np.ndarray:
     """The shares of series that are quiet without a change, that detect one, and that find it."""
     n, outcomes = arguments.length, []
+    fit = partial(jaxcp.fit, expected_changes=arguments.expected_changes, num_samples=250)
     for _ in range(arguments.replicates):
         at = rng.integers(n // 4, 3 * n // 4)
-        without, found = (
-            jaxcp.fit(
-                simulate(rng, after), expected_changes=arguments.expected_changes
-            ).changepoints
-            for after in (np.zeros(n), 1.0 * (np.arange(n) >= at))
-        )
+        without = fit(simulate(rng, np.zeros(n))).changepoints
+        found = fit(simulate(rng, 1.0 * (np.arange(n) >= at))).changepoints
         is_found = len(found) == 1 and abs(found[0] - at) <= n / 20
         outcomes.append((len(without) == 0, len(found) > 0, is_found))
     return np.mean(outcomes, 0)

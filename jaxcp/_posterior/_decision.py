@@ -45,10 +45,12 @@ def _windows(change_prob: np.ndarray) -> Int[np.ndarray, "k 3"]:
         if slot % 2 == 0 and (slot == len(edges) or last < edges[slot]):
             edges[slot:slot] = first, last + 1
     # Across a gap in the data all times tie; the latest is the first observation after it.
-    rows = [
-        (first, stop - 1 - np.round(change_prob[first:stop][::-1], 7).argmax(), stop - 1)
-        for first, stop in zip(edges[::2], edges[1::2], strict=True)
-    ]
+    rounded, rows = np.round(change_prob, 7), []
+    for first, stop, limit in zip(edges[::2], edges[1::2], [*edges[2::2], n], strict=False):
+        peak = stop - 1 - rounded[first:stop][::-1].argmax()
+        while peak + 1 < limit and rounded[peak + 1] >= rounded[peak]:
+            peak += 1
+        rows.append((first, peak, max(peak, stop - 1)))
     return np.array(rows, int).reshape(-1, 3)
 
 

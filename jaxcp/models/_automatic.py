@@ -9,6 +9,7 @@ from jaxtyping import Float
 from jaxcp import blocks, priors
 from jaxcp._model import ProductPartition
 from jaxcp.models._automatic_column import choose_column
+from jaxcp.models._automatic_search import likely_rate
 from jaxcp.priors._calibration import check_expected
 
 _WIDEST_RANGE = 1e140  # Its square, summed over a long series, must be a float.
@@ -59,8 +60,7 @@ def choose(
     choices = [choose_column(column, expected_changes) for column in columns]
 
     if expected_changes is None:
-        # The posterior mean of the rate, whose prior is exponential with mean 1.
-        p = (1 + max(choice.num_changes for choice in choices)) / 2 / max(n - 1, 10)
+        p = likely_rate(max(choice.num_changes for choice in choices)) / max(n - 1, 10)
     else:
         p = expected_changes / (n - 1)
     prior = priors.Yao(p, min_length=max(choice.min_length for choice in choices))

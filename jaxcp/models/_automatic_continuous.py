@@ -3,22 +3,23 @@
 import dataclasses
 import itertools
 from collections.abc import Sequence
-from functools import cache, partial
+from functools import partial
 
 import numpy as np
 
 from jaxcp import blocks
 from jaxcp.models._automatic_gaussian import LeastSquares, Setting
-from jaxcp.models._automatic_search import Fitted, Search, Weighed
+from jaxcp.models._automatic_search import NO_CUTS, Fitted, Search, Weighed
 
 _GENTLE, _STEEP = 2.5, 20.0
-_PHIS = (0.2, 0.4, 0.55, 0.7, 0.8, 0.9, 0.95, 0.98, 0.99, 0.997, 0.999)
+_SLOPE_CHARGE = 1.5  # in log evidence, for each change
+_PHIS = (0.15, 0.3, 0.45, 0.6, 0.7, 0.8, 0.9, 0.95, 0.98, 0.99, 0.997, 0.999)
 # A changing variance has one of these priors: its shape, and its centre as a share of the noise.
 _VARIANCE_PRIORS = ((2.0, 1.0), (1.1, 0.05))
 _PERSISTENT = 0.7  # the correlation from which noise looks like a curve of its own
-_COARSE_NOISE = 0.25  # as a share of the total variance
+_COARSE_NOISE = 0.2  # as a share of the total variance
 _COARSE_STEPS = 300  # Coarse noise forgets its past this many times over the series.
-_FEW_CHANGES, _MANY_JUMPS = 2, 20
+_FEW_CHANGES, _MANY_JUMPS = 4, 40  # as multiples of the number expected
 
 _SMOOTH = (
     "The series is a smooth curve that straight lines only approximate, so the noise in the model "
@@ -55,23 +56,31 @@ class Continuous:
         """Each family's evidence is the average over its settings."""
         kinds = itertools.product([[0.0], [_GENTLE, _STEEP]], [[0.0], self.phis])
         families = [self._settings(slopes, phis) for slopes, phis in kinds]
-        evidence = self.fits.log_evidence(list(itertools.chain(*families)))
+        # Short blocks cannot show a slope, so without a charge lines would tie with levels.
+        charge = _SLOPE_CHARGE * (self.search.cells[0] > 0)
+        settings = itertools.chain(*families)
+        evidence = self.search.log_evidence(
+            np.stack([self.fits.log_marginals(s) - charge * bool(s.slope) for s in settings])
+        )
         evidence -= self.size * np.log(self.spread)
         if not self.changing:  # The one variance was fitted, and pays as in Schwarz's rule.
             evidence -= np.log(self.held) / 2
-        parts = np.split(evidence, np.cumsum([len(family) for family in families])[:-1])
+        parts = np.split(evidence, np.cumsum([len(family) for family in families])[:-1], axis=1)
         return [
-            self._weighed(family[part.argmax()], np.logaddexp.reduce(part) - np.log(len(part)))
+            Weighed.over(self._name(family[0]), part, partial(self._fitted, family))
             for family, part in zip(families, parts, strict=True)
         ]
 
-    def _weighed(self, setting: Setting, log_evidence: float) -> Weighed:
-        name = "trend" if setting.slope else "level"
-        name += " and variance" * self.changing + " with autocorrelated noise" * bool(setting.phi)
-        return Weighed(name, float(log_evidence), cache(partial(self._fitted, setting)))
+    def _name(self, setting: Setting) -> str:
+        name = ("trend" if setting.slope else "level") + " and variance" * self.changing
+        return name + " with autocorrelated noise" * bool(setting.phi)
 
-    def _fitted(self, setting: Setting) -> Fitted:
-        cuts = self.fits.best_cuts(setting)
+    def _fitted(self, family: list[Setting], number: int, unchanged: bool) -> Fitted:
+        setting = family[number]
+        cuts = NO_CUTS if unchanged else self.fits.best_cuts(setting)
+        if not self.changing:
+            setting = self.fits.refined(setting, cuts)
+            cuts = NO_CUTS if unchanged else self.fits.best_cuts(setting)
         residuals = self.fits.residuals(setting, cuts)
         is_persistent, notes = setting.phi >= _PERSISTENT, ()
         if len(cuts) and (is_persistent or (setting.phi and self.changing)):
@@ -99,5 +108,5 @@ class Continuous:
 def constant(value: float) -> Weighed:
     """Values that are all alike have no scale, so the variance is a small arbitrary one."""
     scale = float(np.clip(1e-6 * (abs(value) or 1), 1e-150, 1e150)) ** 2
-    fitted = Fitted(blocks.Normal(float(value), 0.25, 2, scale), np.zeros(0, int))
-    return Weighed("constant", 0.0, lambda: fitted)
+    fitted = Fitted(blocks.Normal(float(value), 0.25, 2, scale), NO_CUTS)
+    return Weighed("constant", 0.0, 0.0, lambda _: fitted)

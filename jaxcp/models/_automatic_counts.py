@@ -5,7 +5,7 @@ from scipy.special import betaln, gammaln
 
 from jaxcp import blocks
 from jaxcp.blocks._negative_binomial import NegativeBinomial
-from jaxcp.models._automatic_search import Fitted, Search, Weighed
+from jaxcp.models._automatic_search import NO_CUTS, Fitted, Search, Weighed
 
 _CONCENTRATIONS = (0.1, 0.25, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0)
 _LARGEST_COUNT = 1e9  # Beyond this, differences of log gamma functions are rounding error.
@@ -22,10 +22,11 @@ def is_counts(values: np.ndarray) -> bool:
 def _weighed(
     family: str, search: Search, options: list[blocks.Block], log_marginals: np.ndarray
 ) -> Weighed:
-    evidence = search.log_evidence(log_marginals)
-    average, best = np.logaddexp.reduce(evidence) - np.log(len(options)), evidence.argmax()
-    fitted = Fitted(options[best], search.times[search.best_cuts(log_marginals[best])])
-    return Weighed(family, float(average), lambda: fitted)
+    def fit(number: int, unchanged: bool) -> Fitted:
+        cuts = NO_CUTS if unchanged else search.best_cuts(log_marginals[number])
+        return Fitted(options[number], search.times[cuts])
+
+    return Weighed.over(family, search.log_evidence(log_marginals), fit)
 
 
 def weigh_binary(search: Search) -> list[Weighed]:

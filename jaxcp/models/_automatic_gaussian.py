@@ -1,7 +1,6 @@
 """Marginal likelihoods of a level or a line under normal AR(1) noise, for many blocks at once."""
 
 import dataclasses
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +12,8 @@ from jaxcp.blocks._trend import Trend
 from jaxcp.models._automatic_noise import mean_square, resolution
 from jaxcp.models._automatic_search import Search
 
-LEVEL_VARIANCE = 4.0  # of the prior, as a multiple of the total variance
+_LEVEL_VARIANCE = 2.0  # of the prior, as a multiple of the total variance
+_TRUST = 4  # The first estimate of the noise counts as this many residuals.
 _LEAST_NOISE = 1e-10  # Below this share of the total variance, running sums lose the noise.
 
 
@@ -34,7 +34,7 @@ class Setting(NamedTuple):
 
     @property
     def kappa(self) -> float:
-        return min(self.noise, 1) / LEVEL_VARIANCE
+        return min(self.noise, 1) / _LEVEL_VARIANCE
 
     def block(self, centre: float, spread: float, span: float) -> blocks.Block:
         """The same model in the data's units, where time runs over `span` steps."""
@@ -55,13 +55,21 @@ class LeastSquares:
         self.span = float(times[-1] - times[0] + 1)
         self.columns = np.stack([np.ones(len(times)), (times - times.mean()) / self.span, values])
         self.rounding = resolution(values) ** 2 / 12
+        self._least_noise = max(2 * self.rounding, _LEAST_NOISE)
         self._first, self._second = (mean_square(np.diff(values, order)) for order in (1, 2))
         self._products: dict[float, np.ndarray] = {}
 
     def noise(self, phi: float, steep: bool) -> float:
         """The variance implied by the first differences, or under steep slopes by the second."""
         square = self._second / (3 - phi) if steep else self._first
-        return max(square / 2, 2 * self.rounding, _LEAST_NOISE) / (1 - phi)
+        return max(square / 2, self._least_noise) / (1 - phi)
+
+    def refined(self, setting: Setting, cuts: np.ndarray) -> Setting:
+        """Take the noise from residuals, which frequent changes do not inflate."""
+        residuals = self.residuals(setting, cuts)
+        freedom = max(len(residuals) - (len(cuts) + 1) * (2 if setting.slope else 1), 0)
+        noise = (residuals @ residuals + _TRUST * setting.noise) / (freedom + _TRUST)
+        return setting._replace(noise=max(float(noise), self._least_noise / (1 - setting.phi)))
 
     def _whitened(self, phi: float) -> tuple[Float[np.ndarray, "3 size"], np.ndarray]:
         """The columns less what the previous value predicts, and the log variance of that."""
@@ -102,9 +110,6 @@ class LeastSquares:
         by_count = gammaln(setting.shape + halves) - halves * np.log(2 * np.pi * scale)
         misfit = (setting.shape + search.counts / 2) * np.log(1 + squares / (2 * scale))
         return (by_count - by_count[0])[search.counts] - misfit - (log_det + np.log(gain)) / 2
-
-    def log_evidence(self, settings: Sequence[Setting]) -> Float[np.ndarray, " settings"]:
-        return self.search.log_evidence(np.stack([self.log_marginals(s) for s in settings]))
 
     def best_cuts(self, setting: Setting) -> np.ndarray:
         return self.search.best_cuts(self.log_marginals(setting))

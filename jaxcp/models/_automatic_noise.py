@@ -5,15 +5,16 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float
 from numpy.lib.stride_tricks import sliding_window_view
+from scipy.special import ndtri
 
-from jaxcp.models._automatic_search import Search
+from jaxcp.models._automatic_search import DEFAULT_CHANGES, Search
 
 _JUMP = 5.0  # A step of this many standard deviations is not noise.
 _NEIGHBOURS = 10  # Steps on each side that set the local scale.
 _MEDIAN_STEP = 0.954  # between independent normal values, in standard deviations
 _MOST_SPIKES = 0.25  # More than this share are not isolated.
 _SPIKY = 0.02
-_CONVINCING = np.log(12)
+_DOUBT, _DOUBT_IF_HEAVY = 0.4, 0.03  # Below this chance that noise is steady, it may change.
 
 
 def resolution(values: np.ndarray) -> float:
@@ -64,29 +65,29 @@ def find_spikes(values: np.ndarray, least_scale: float) -> Spikes:
 
 
 def has_heavy_tails(residuals: list[np.ndarray], num_spikes: int) -> bool:
-    """Whether spikes are common, or the kurtosis within blocks is clearly above a normal's."""
-    squares = np.concatenate([part**2 / (np.mean(part**2) + 1e-12) for part in residuals])
-    kurtosis = 3 + max(0.5, 2 * np.sqrt(24 / len(squares)))
-    return bool(num_spikes > max(3, _SPIKY * len(squares)) or np.mean(squares**2) > kurtosis)
+    """Whether spikes are common, or skewness or kurtosis within blocks is clearly not normal."""
+    scores = np.concatenate([part / np.sqrt(np.mean(part**2) + 1e-12) for part in residuals])
+    margin = max(0.2, 2 * np.sqrt(6 / len(scores)))  # two standard errors of the skewness
+    is_odd = abs(np.mean(scores**3)) > 1.5 * margin or np.mean(scores**4) > 3 + 2 * margin
+    return bool(is_odd or num_spikes > max(3, _SPIKY * len(scores)))
 
 
-def noise_changes(residuals: Float[np.ndarray, " size"]) -> bool:
+def noise_changes(residuals: Float[np.ndarray, " size"], heavy_tails: bool = False) -> bool:
     """Whether the size of the residuals changes, judged in a way that heavy tails cannot fool.
 
     A normal likelihood reads a few large values, or a run of ties, as a change in variance. So,
-    as in Conover's test, this looks for changes in the squared ranks of the absolute residuals.
+    as in Fligner and Killeen's test, this uses normal scores of the absolute residuals' ranks.
     """
     _, groups, ties = np.unique(abs(residuals).round(9), return_inverse=True, return_counts=True)
     if len(ties) == 1:
         return False
-    scores = (ties.cumsum() - ties / 2)[groups] ** 2
+    scores = ndtri(0.5 + (ties.cumsum() - ties / 2) / (2 * len(groups)))[groups]
     scores = (scores - scores.mean()) / scores.std()
-    search = Search(np.arange(len(scores)), scores, 1.0)
+    search = Search(np.arange(len(scores)), scores, DEFAULT_CHANGES)
     gain = 1 + search.counts
     log_marginals = 0.5 * (search.totals(scores) ** 2 / gain - np.log(gain))
-    unchanged = np.where(search.counts == len(scores), log_marginals, -1e100)
-    either, never = search.log_evidence(np.stack([log_marginals, unchanged]))
-    return bool(either - never > _CONVINCING)
+    either, never = search.log_evidence(log_marginals[None])[:, 0]
+    return bool(np.exp(never - either) < (_DOUBT_IF_HEAVY if heavy_tails else _DOUBT))
 
 
 def noise_changes_anywhere(values: np.ndarray) -> bool:

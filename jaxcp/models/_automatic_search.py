@@ -7,8 +7,8 @@ the one fit that follows.
 import dataclasses
 import heapq
 from collections.abc import Callable
-from functools import cached_property
-from typing import NamedTuple
+from functools import cache, cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -16,8 +16,18 @@ from jaxtyping import Float, Int
 from jaxcp.blocks import Block
 
 _FEWEST_CELLS, _MOST_CELLS = 80, 200
-_RATES = 2.0 ** np.arange(-1, 6)  # multiples of the prior mean of the number of changes
-_REFERENCE_RATE = 4.0
+_MOST_GAPS = 8
+_RATES = 2.0 ** np.arange(-3, 7)  # multiples of the prior mean of the number of changes
+_REFERENCE_RATE = 8.0
+DEFAULT_CHANGES = 0.5
+
+
+def likely_rate(num_changes: float, mean_changes: float = DEFAULT_CHANGES) -> float:
+    """The posterior mean of a Poisson rate whose prior is a gamma with shape ½ and this mean."""
+    return (0.5 + num_changes) / (1 + 0.5 / mean_changes)
+
+
+NO_CUTS = np.zeros(0, int)
 
 
 class Fitted(NamedTuple):
@@ -31,11 +41,24 @@ class Fitted(NamedTuple):
 
 
 class Weighed(NamedTuple):
-    """A family's evidence. Only the leaders are worth the work of `fitted`."""
+    """A family's log p(y) and log p(y, no change). Only the leaders are worth fitting.
+
+    `fitted(True)` takes the settings that best explain the series without a change.
+    """
 
     family: str
     log_evidence: float
-    fitted: Callable[[], Fitted]
+    log_unchanged: float
+    fitted: Callable[[bool], Fitted]
+
+    @classmethod
+    def over(
+        cls, family: str, evidence: Float[np.ndarray, "2 settings"], fit: Callable[..., Fitted]
+    ) -> Self:
+        """Average over equally likely settings. `fit` takes the number of one, and the flag."""
+        average = np.logaddexp.reduce(evidence, axis=1) - np.log(evidence.shape[1])
+        fitted = cache(lambda unchanged: fit(evidence[int(unchanged)].argmax(), unchanged))
+        return cls(family, float(average[0]), float(average[1]), fitted)
 
 
 def _best_split(totals: np.ndarray, start: int, stop: int) -> tuple[float, int, int, int]:
@@ -83,7 +106,7 @@ class Search:
 
     Attributes:
         times: The position of each value in the series.
-        mean_changes: The number of changes is Poisson, and its rate exponential with this mean.
+        mean_changes: The prior mean of the number of changes, as in `likely_rate`.
     """
 
     times: Int[np.ndarray, " size"]
@@ -93,7 +116,16 @@ class Search:
 
     @cached_property
     def edges(self) -> Int[np.ndarray, " cells+1"]:
-        return _candidate_edges(self.values)
+        after_gaps = np.argsort(-self._gap_bonus, kind="stable")[:_MOST_GAPS]
+        return np.union1d(
+            _candidate_edges(self.values), after_gaps[self._gap_bonus[after_gaps] > 0]
+        )
+
+    @cached_property
+    def _gap_bonus(self) -> Float[np.ndarray, " size"]:
+        """How much likelier, in logs, a change is before each value for the time gone unseen."""
+        gaps = np.diff(self.times, prepend=self.times[0] - 1)
+        return np.log(np.maximum(gaps / gaps.mean(), 1))
 
     @cached_property
     def cells(self) -> tuple[Int[np.ndarray, " blocks"], Int[np.ndarray, " blocks"]]:
@@ -114,37 +146,41 @@ class Search:
         return running.take(last, -1) - (running - by_cell).take(first, -1)
 
     def _by_end(self, log_marginals: np.ndarray) -> list[np.ndarray]:
+        log_marginals = log_marginals + self._gap_bonus[self.edges[self.cells[0]]]
         if self.min_length > 1:
             log_marginals = np.where(self.counts < self.min_length, -1e100, log_marginals)
         return np.split(log_marginals, np.cumsum(np.arange(1, len(self.edges) - 1)), axis=-1)
 
     def _odds(self, rate: np.ndarray | float) -> np.ndarray:
-        return np.asarray(rate * self.mean_changes / max(len(self.values), 10))
+        return np.asarray(rate / max(len(self.values), 10))
 
     def log_evidence(
         self, log_marginals: Float[np.ndarray, "models blocks"]
-    ) -> Float[np.ndarray, " models"]:
-        """Sum over the partitions, and over the rate of changes."""
+    ) -> Float[np.ndarray, "2 models"]:
+        """log p(y), summed over partitions and the rate of changes, and log p(y, no change)."""
         # `best` follows the best partition at one rate; `sums` holds all rates relative to it.
         best = np.zeros((len(log_marginals), len(self.edges)))
         sums = np.ones((*best.shape, len(_RATES)))
-        log_odds = np.log(self._odds(_REFERENCE_RATE))
+        log_odds = np.log(self._odds(_REFERENCE_RATE * self.mean_changes))
         for end, column in enumerate(self._by_end(log_marginals), 1):
             joint = best[:, :end] + column
             peak = joint.max(1)
             shares = np.exp(np.maximum(joint - peak[:, None], -300))  # denormals are slow
             best[:, end] = peak + log_odds
             sums[:, end] = (shares[:, None] @ sums[:, :end])[:, 0] * (_RATES / _REFERENCE_RATE)
-        odds, log_prior = self._odds(_RATES), np.log(_RATES) - _RATES
+        odds, log_prior = self._odds(_RATES * self.mean_changes), (np.log(_RATES) - _RATES) / 2
         log_prior -= np.logaddexp.reduce(log_prior)
-        log_prior -= np.log(odds) + (len(self.values) - 1) * np.log1p(odds)
-        return best[:, -1] + np.logaddexp.reduce(np.log(sums[:, -1]) + log_prior, axis=1)
+        log_prior -= (len(self.values) - 1) * np.log1p(odds)
+        # Rates far below the reference can underflow, and the first block is no change.
+        by_rate = np.log(np.maximum(sums[:, -1], 1e-300)) + log_prior - np.log(odds)
+        unchanged = log_marginals[:, self.counts.argmax()] + np.logaddexp.reduce(log_prior)
+        return np.stack([best[:, -1] + np.logaddexp.reduce(by_rate, axis=1), unchanged])
 
     def best_cuts(self, log_marginals: Float[np.ndarray, " blocks"]) -> Int[np.ndarray, " k"]:
         """The most probable partition, as positions among the values, at the rate it implies."""
         columns, cuts = self._by_end(log_marginals), np.zeros(0, int)
         for _ in range(3):
-            log_odds = np.log(self._odds((1 + len(cuts)) / (1 + self.mean_changes)))
+            log_odds = np.log(self._odds(likely_rate(len(cuts), self.mean_changes)))
             best, opened_by = np.zeros(len(self.edges)), [0]
             for end, column in enumerate(columns, 1):
                 joint = best[:end] + column
