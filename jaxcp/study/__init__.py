@@ -1,5 +1,6 @@
 """Simulation studies: scenarios, a batched runner, and summaries of its results."""
 
+from jaxcp.study._analysis import posterior_summary
 from jaxcp.study._folder import load
 from jaxcp.study._replicate import replicate_keys
 from jaxcp.study._results import StudyWarning, drop_failed
@@ -36,6 +37,7 @@ __all__ = [
     "piecewise_ornstein_uhlenbeck",
     "piecewise_poisson",
     "piecewise_trend",
+    "posterior_summary",
     "replicate_keys",
     "run",
     "squared_error_per_block",

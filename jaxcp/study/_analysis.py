@@ -1,0 +1,128 @@
+"""One summary of a posterior for every model and engine, small enough to stack over replicates."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
+
+from jaxcp._hyperparameters import is_distribution
+from jaxcp._model import ProductPartition
+from jaxcp._numerics import as_float
+
+METHODS = ("auto", "exact", "mcmc")
+
+
+def posterior_summary(
+    key: PRNGKeyArray,
+    model: Any,
+    y: Float[ArrayLike, "n ..."],
+    *,
+    method: str = "auto",
+    num_warmup: int = 1000,
+    num_samples: int = 5000,
+    num_chains: int = 1,
+    count_bound: int | None = None,
+) -> dict[str, Any]:
+    """Fit any model as a pure function, and keep what a study's tables need.
+
+    Args:
+        key: The source of randomness for MCMC.
+        model: A `ProductPartition`, a `Multipartition` or a preset.
+        y: The series.
+        method: "exact" or "mcmc". "auto" is exact for a `ProductPartition` of fixed numbers.
+        num_warmup: As in `jaxcp.mcmc.run`.
+        num_samples: As in `jaxcp.mcmc.run`.
+        num_chains: As in `jaxcp.mcmc.run`.
+        count_bound: As in `jaxcp.exact.posterior`.
+
+    Returns:
+        A dict. "estimates" has each parameter's posterior mean at each time. "partitions" has, for
+        "all" and for each parameter with a partition of its own, "change_prob",
+        "num_changes_prob", "mode" and "mode_prob". The exact engine adds "truncated". MCMC adds
+        "hyperparameters", their posterior means, and gives each partition "ess", the effective
+        draws of its number of changes.
+    """
+    from jaxcp import exact, mcmc
+
+    if choose_method(model, method) == "exact":
+        found = exact.posterior(model, y, count_bound=count_bound)
+        best = exact.top_partitions(model, y, 1, count_bound=count_bound)
+        only = _partition(found, best.partitions[0], best.probabilities[0])
+        return {
+            "estimates": found.estimates,
+            "partitions": {"all": only},
+            "truncated": found.truncated,
+        }
+    lengths = {"num_warmup": num_warmup, "num_samples": num_samples, "num_chains": num_chains}
+    run = mcmc.run(key, _for_sampling(model), y, **lengths)
+    return {
+        "estimates": run.estimates,
+        "partitions": {
+            name: _partition(own, own.mode, own.mode_prob)
+            | {"ess": effective_draws(own.num_changes)}
+            for name, own in run.partitions.items()
+        },
+        "hyperparameters": {name: draws.mean() for name, draws in run.scalars.items()},
+    }
+
+
+def _partition(found: Any, mode: Array, mode_prob: Array) -> dict[str, Array]:
+    return {
+        "change_prob": found.change_prob,
+        "num_changes_prob": found.num_changes_prob,
+        "mode": mode,
+        "mode_prob": mode_prob,
+    }
+
+
+def _has_unknowns(model: Any) -> bool:
+    return any(map(is_distribution, jax.tree.leaves(model, is_leaf=is_distribution)))
+
+
+def choose_method(model: Any, method: str) -> str:
+    """Resolve "auto", and refuse a method that cannot fit the model."""
+    if method not in METHODS:
+        raise ValueError(f"method must be one of {', '.join(METHODS)}; got {method!r}.")
+    can_be_exact = isinstance(model, ProductPartition) and not _has_unknowns(model)
+    if method == "exact" and not can_be_exact:
+        raise ValueError(
+            "method 'exact' needs a block and a prior whose hyperparameters are all numbers. "
+            "Use 'mcmc' for this model."
+        )
+    return "exact" if can_be_exact and method != "mcmc" else "mcmc"
+
+
+def _for_sampling(model: Any) -> Any:
+    if not (isinstance(model, ProductPartition) and _has_unknowns(model)):
+        return model
+    if hasattr(model, "sampled"):
+        return model.sampled()
+    from jaxcp._inference._sampler import SampledPartition
+
+    return SampledPartition(model.block, model.prior)
+
+
+def effective_draws(trace: Float[ArrayLike, "chains samples"]) -> Float[Array, ""]:
+    """Geyer's initial monotone estimate, capped at the number of draws.
+
+    Deviations are from the pooled mean, so chains that disagree count for little. As in `fit`, a
+    trace that never moves counts in full.
+    """
+    draws = as_float(trace)
+    centred, length = draws - draws.mean(), draws.shape[1]
+    padded = jnp.pad(centred, ((0, 0), (0, length + 2)))
+    squares = (centred**2).sum()
+
+    def pair(lag: Array) -> Array:
+        later = lax.dynamic_slice_in_dim(padded, lag, length + 1, axis=1)
+        return (centred * (later[:, :-1] + later[:, 1:])).sum() / jnp.where(squares > 0, squares, 1)
+
+    def add(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        lag, term, total = state
+        return lag + 2, jnp.minimum(pair(lag + 2), term), total + term
+
+    start = jnp.int32(0), pair(jnp.int32(0)), as_float(0)
+    total = lax.while_loop(lambda state: (state[1] > 0) & (state[0] < length), add, start)[2]
+    return draws.size / jnp.maximum(2 * total - 1, 1)

@@ -1,0 +1,44 @@
+import jax
+import numpy as np
+import numpyro.distributions as dist
+import pytest
+from scipy.signal import lfilter
+
+from jaxcp import ProductPartition, blocks, models, priors, study
+from jaxcp.study._analysis import choose_method, effective_draws
+
+
+@pytest.mark.parametrize("phi", [0.0, 0.5, 0.9])
+def test_effective_draws_match_an_autoregressions(phi):
+    noise = np.random.default_rng(0).normal(size=(4, 50_000))
+    found = effective_draws(lfilter([1], [1, -phi], noise))
+    assert found == pytest.approx(noise.size * (1 - phi) / (1 + phi), rel=0.08)
+
+
+def test_chains_that_disagree_are_worth_few_draws():
+    apart = np.random.default_rng(0).normal(size=(2, 500)) + np.array([[0], [10]])
+    assert effective_draws(apart) < 4
+    assert effective_draws(np.ones((2, 500))) == 1000
+
+
+def test_only_a_product_partition_of_numbers_is_exact():
+    assert choose_method(models.loschi_cruz(0, 1, 1, 1), "auto") == "exact"
+    assert choose_method(models.loschi_cruz(0, 1, 1, 1), "mcmc") == "mcmc"
+    assert choose_method(models.loschi_cruz(0, 1, 1, 1, dist.Beta(1.0, 1.0)), "auto") == "mcmc"
+    with pytest.raises(ValueError, match="Use 'mcmc'"):
+        choose_method(models.bmcp(0, 1, 1, 1), "exact")
+
+
+def test_sampling_an_unknown_p_agrees_with_integrating_it(x64):
+    y, key, block = np.array([0, 1, 0, 0, 7, 4, 6, 8.0]), jax.random.key(0), blocks.Poisson(2, 1)
+    exact = study.posterior_summary(key, ProductPartition(block, priors.BetaYao(1, 4)), y)
+    unknown = ProductPartition(block, priors.Yao(dist.Beta(1.0, 4.0)))
+    sampled = study.posterior_summary(key, unknown, y, num_samples=20_000)
+    truth, found = exact["partitions"]["all"], sampled["partitions"]["all"]
+    tolerance = 4 * 0.5 / found["ess"] ** 0.5
+    assert tolerance < 0.05
+    for name in truth:
+        np.testing.assert_allclose(found[name] * 1.0, truth[name] * 1.0, atol=tolerance)
+    expected_p = (1 + truth["change_prob"].sum()) / (1 + 4 + 7)
+    assert sampled["hyperparameters"]["p"] == pytest.approx(float(expected_p), abs=tolerance)
+    assert not exact["truncated"]
