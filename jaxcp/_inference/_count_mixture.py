@@ -77,7 +77,9 @@ def mixed(prior: Prior, n: Length, size: int) -> MixedCount:
     """Integrate out the one distribution that the prior holds."""
 
     def chunk_total(chunk: tuple[Array, Array]) -> Array:
-        return log_sum_exp(jax.vmap(lambda *point: _log_joint(prior, *point, n, size))(*chunk), 0)
+        return log_sum_exp(
+            jax.vmap(lambda u, width: _log_joint(prior, u, width, n, size))(*chunk), 0
+        )
 
     totals = lax.map(chunk_total, (GRID.reshape(-1, 32), _LOG_WIDTHS.reshape(-1, 32)))
     base = None if isinstance(prior, Yao) else eqx.tree_at(lambda p: p.concentration, prior, 1.0)
@@ -87,5 +89,5 @@ def mixed(prior: Prior, n: Length, size: int) -> MixedCount:
 @jax.jit(static_argnums=2)
 def given_count(prior: Prior, n: Length, counts: int) -> Float[Array, "counts grid"]:
     """The posterior over `GRID` given each number of changes."""
-    joint = jax.vmap(lambda *point: _log_joint(prior, *point, n, counts))(GRID, _LOG_WIDTHS)
+    joint = jax.vmap(lambda u, width: _log_joint(prior, u, width, n, counts))(GRID, _LOG_WIDTHS)
     return jnp.nan_to_num(jax.nn.softmax(joint.T))

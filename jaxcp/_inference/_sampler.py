@@ -15,7 +15,7 @@ from jaxcp._inference._metropolis import Walker
 from jaxcp._inference._unknowns import Unknowns
 from jaxcp._numerics import as_float
 from jaxcp.blocks import Block
-from jaxcp.mcmc import Move, SampledModel, Sampler, dispersed_partition
+from jaxcp.mcmc import Move, SampledModel, Sampler, Shift, dispersed_partition
 from jaxcp.mcmc._samplers import PartitionSampler, default_moves
 from jaxcp.mcmc._segments import prefixes
 from jaxcp.mcmc._target import PriorTables, Target, apply_moves
@@ -27,6 +27,13 @@ def prior_tables(prior: Any, n: int) -> PriorTables:
     if isinstance(prior, PitmanYorChain):  # its move reads the prior itself
         return PriorTables(prior, jnp.zeros(0), jnp.zeros(0))  # type: ignore[arg-type]
     return PriorTables.of(prior, n)
+
+
+def moves_for(prior: Prior) -> tuple[Move, ...]:
+    """The usual moves, and always a shift, since dependent blocks can make short ones unlikely."""
+    moves = default_moves(prior)
+    has_shift = any(isinstance(move, Shift) for move in moves)
+    return moves if has_shift else (*moves, Shift(probability=0.5))
 
 
 def update_prior(
@@ -145,7 +152,7 @@ class SampledPartition(SampledModel):
         return self
 
     def sampler(self, y: Float[Array, "n ..."]) -> InferredSampler:
-        moves = (ChainSweep(),) if isinstance(self.prior, PitmanYorChain) else default_moves()
+        moves = (ChainSweep(),) if isinstance(self.prior, PitmanYorChain) else moves_for(self.prior)
         return InferredSampler(self, as_float(y), moves)
 
     def check_data(self, y: Float[np.ndarray, "n ..."]) -> None:

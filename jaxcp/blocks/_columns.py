@@ -70,7 +70,8 @@ class Columns(Block):
     def _split(self, parameters: Parameters) -> Iterable[Parameters]:
         for column, block in zip(self.names, self.blocks, strict=True):
             names = jax.eval_shape(lambda block: block.estimates(block.empty()), block)
-            yield {name: parameters[f"{column}.{name}"] for name in names}
+            keys = {name: f"{column}.{name}" for name in names}
+            yield {name: parameters[key] for name, key in keys.items() if key in parameters}
 
     def empty(self) -> Stats:
         return tuple(block.empty() for block in self.blocks)

@@ -16,7 +16,7 @@ from jaxcp._inference._unknowns import Unknowns
 from jaxcp._model import ProductPartition
 from jaxcp._numerics import as_float
 from jaxcp.blocks import Block, NormalMean, Poisson
-from jaxcp.mcmc import SampledModel, Shift
+from jaxcp.mcmc import SampledModel
 from jaxcp.mcmc._chain import require_count
 from jaxcp.mcmc._samplers import default_moves
 from jaxcp.models._dphmm_autoregression import AutoregressiveRegimes
@@ -77,8 +77,7 @@ class SampledDPHMM(SampledModel):
 
     def sampler(self, y: Float[Array, " n"]) -> DPHMMSampler:
         self.prior.check_length(len(y))
-        moves = (Shift(),) if isinstance(self.prior, Chib) else default_moves()
-        return DPHMMSampler(self, as_float(y), moves)
+        return DPHMMSampler(self, as_float(y), default_moves(self.prior))
 
     def check_data(self, y: Float[np.ndarray, " n"]) -> None:
         require_columns(self, y)

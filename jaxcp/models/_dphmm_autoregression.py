@@ -79,7 +79,8 @@ class _Regime(Block):
             - log_gamma_integral(*self.noise, tabulating=True)
         )
         value = log_joint + z + log(self.fitted(stats)[1] * (1 + jnp.exp(-z)) ** 2)
-        return jnp.where(jnp.isnan(value), -jnp.inf, value)  # a variance beyond a float's range
+        # Without the first test, the values that only serve as lags could form regimes.
+        return jnp.where((count == 0) | jnp.isnan(value), -jnp.inf, value)
 
 
 class AutoregressiveRegimes(Regimes):

@@ -31,7 +31,7 @@ def chain_tables(prior: DirichletHMM, n: int) -> PriorTables:
 def state_likelihood(
     cuts: Bool[Array, " n"], last_ends: bool
 ) -> Callable[[DirichletHMM], Float[Array, ""]]:
-    """log p(states | α, β). With `last_ends` it is their equation 23, where the last regime ends."""
+    """log p(states | α, β). With `last_ends`, the last regime ends too, as in their (23)."""
     stays = as_float(within_blocks(jnp.add, jnp.ones(len(cuts), jnp.int32), cuts) - 1)
     leaves = jnp.append(cuts[1:], True)
     if not last_ends:

@@ -54,7 +54,7 @@ def martinez_mena(
     theta: Hyperparameter = None,
     *,
     loc: Hyperparameter = 0.0,
-    times: ArrayLike | None = None,
+    times: Any = None,
     composition: str = "exchangeable",
 ) -> MartinezMena | SampledPartition:
     """Ornstein-Uhlenbeck blocks under a Pitman-Yor prior. The defaults are the paper's model A.

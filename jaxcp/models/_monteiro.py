@@ -13,14 +13,13 @@ from jaxcp._hyperparameters import (
     require_arguments,
     require_positive,
 )
-from jaxcp._inference._sampler import SampledPartition, require_columns
+from jaxcp._inference._sampler import SampledPartition, moves_for, require_columns
 from jaxcp._inference._unknowns import Unknowns
 from jaxcp._model import ProductPartition
 from jaxcp._numerics import as_float
 from jaxcp.blocks import Poisson, RandomWalk
 from jaxcp.blocks._walk_paths import FLAT_LEVEL_NOTE
 from jaxcp.mcmc import SampledModel
-from jaxcp.mcmc._samplers import default_moves
 from jaxcp.models._monteiro_clusters import Clusters
 from jaxcp.models._monteiro_counts import Level
 from jaxcp.models._monteiro_sampler import CountSampler
@@ -42,9 +41,9 @@ class MonteiroNormal(ProductPartition, Clusters):
 class MonteiroPoisson(SampledModel, Clusters):
     """What `monteiro_poisson` returns."""
 
-    tau_mu: Hyperparameter = hyperparameter()
     prior: Prior
     level: Level
+    tau_mu: Hyperparameter = hyperparameter()
 
     def __check_init__(self) -> None:
         require_positive(self, "tau_mu")
@@ -54,7 +53,7 @@ class MonteiroPoisson(SampledModel, Clusters):
         return self
 
     def sampler(self, y: Float[Array, " n"]) -> CountSampler:
-        return CountSampler(self, as_float(y), default_moves())
+        return CountSampler(self, as_float(y), moves_for(self.prior))
 
     def check_data(self, y: Float[np.ndarray, " n"]) -> None:
         require_columns(self, y)
@@ -143,4 +142,4 @@ def monteiro_poisson(
         shape, rate = shape * 1.0, rate * 1.0
     tau_mu = dist.Gamma(20_000.0, 10.0) if tau_mu is None else tau_mu
     prior = _prior(p, dist.Beta(1.0, 1.0))
-    return MonteiroPoisson(tau_mu, prior, Level(shape, rate, float(np.log(epsilon))))
+    return MonteiroPoisson(prior, Level(shape, rate, float(np.log(epsilon))), tau_mu)

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax.numpy as jnp
 import numpyro.distributions as dist
 from jaxtyping import Array, ArrayLike, Bool, Float
@@ -30,10 +29,10 @@ def _log_pattern(prior: Prior, changes: ArrayLike, stays: ArrayLike) -> Array:
     return log_rising(a, changes) + log_rising(b, stays) - log_rising(a + b, changes + stays)
 
 
-class Clusters(eqx.Module):
+class Clusters:
     """The methods that the two presets share. A cluster is a block."""
 
-    prior: eqx.AbstractVar[Prior]
+    prior: Prior
 
     def num_clusters_prob(self, n: int) -> Float[Array, " n+1"]:
         """Lemma 1 (i) and (ii): entry c is the prior probability of c clusters among n times."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxcp.mcmc._chain import Plan, advance, begin
 
-PER_START = 12
+PER_START = 16
 
 
 def chain_means(model, y, iterations=3000):

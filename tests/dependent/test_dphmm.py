@@ -61,6 +61,7 @@ def test_the_autoregressive_sampler_matches_importance_sampling(x64):
         weights.append(np.exp(with_flat_mean(y[1:], design, covariance)))
         last_variance.append(variances[:, labels[-1]])
     weights = np.array(weights) * prior_probabilities(priors.DirichletHMM(2, 1), 6)[:, None]
+    weights[all_partitions(6)[:, 1]] = 0  # a regime needs a modelled value
     totals, weights = weights.sum(0) / weights.sum(), weights / weights.sum()
     truth = {
         "change_prob": weights.sum(1) @ all_partitions(6),
@@ -94,11 +95,16 @@ def test_the_delete_only_procedure_prunes_and_maximises_equation_23():
     model = models.dphmm_poisson(1, 0.1, update="map").delete_only(6)
     assert "not a posterior sampler" in model.notes(y)[0]
     options = {"num_warmup": 0, "num_samples": 1500, "num_draws": 1}
-    run = jax.vmap(lambda y: jaxcp.mcmc.run(jax.random.key(0), model, y, **options))(y[None])
-    counts = np.asarray(run.partitions["all"].num_changes).ravel()
+    run = jaxcp.study.run(
+        lambda key: jnp.asarray(y),
+        lambda key, y: jaxcp.mcmc.run(key, model, y, **options),
+        key=jax.random.key(0),
+        num_replicates=2,
+    )
+    counts = np.asarray(run.partitions["all"].num_changes)[0, 0]
     assert counts[0] >= 4
     assert np.all(np.diff(counts) <= 0)
-    last = np.asarray(run.draws.partitions["all"]).ravel()
+    last = np.asarray(run.draws.partitions["all"])[0, 0, 0]
     assert np.flatnonzero(last).tolist() == [12]
     stays = np.array([end - start - 1 for start, end in spans(last)])
 

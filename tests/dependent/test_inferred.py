@@ -3,6 +3,7 @@ import numpyro.distributions as dist
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from reference import Enumeration
 from scipy import special, stats
 
 import jaxcp
@@ -70,9 +71,9 @@ def test_a_prior_that_cannot_be_used_names_its_cause(model, method, message):
 
 
 def test_fit_samples_on_request_and_agrees_with_the_exact_answer():
-    y = [0, 1, 0, 0, 7, 9, 6, 8]
+    y = np.array([0, 1, 0, 0, 7, 9, 6, 8.0])
     post = jaxcp.fit(y, poisson(1, dist.Beta(2.0, 5.0)), method="mcmc")
-    exact = jaxcp.fit(y, jaxcp.ProductPartition(blocks.Poisson(2, 1), priors.BetaYao(2, 5)))
+    exact = Enumeration.of(jaxcp.ProductPartition(blocks.Poisson(2, 1), priors.BetaYao(2, 5)), y)
     mean_p = (2 + exact.change_prob.sum()) / (7 + 7)
     assert post.method == "mcmc"
     error = post.diagnostics["num_changes"]["mcse"]
