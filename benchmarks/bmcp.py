@@ -22,6 +22,7 @@ SCHEDULES = {
     "default": None,
     "sweep + shift": (mcmc.Sweep(), mcmc.Shift(probability=0.25)),
     "sweep + window": (mcmc.Sweep(), mcmc.Window(probability=0.1)),
+    "sweep + coarse": (mcmc.Sweep(), mcmc.Coarse(probability=0.2)),
     "jump": (mcmc.Jump(),),
     "window": (mcmc.Window(),),
     "split-merge": (mcmc.SplitMerge(),),
@@ -90,7 +91,7 @@ def main() -> None:
             if schedule == "redraw" and len(case.y) > 1000:
                 continue  # Its quadratic cost would take minutes.
             is_brief = schedule != "default"
-            print(measure(case, schedule, case.num_samples // (8 if is_brief else 1)), flush=True)
+            print(measure(case, schedule, case.num_samples // (10 if is_brief else 1)), flush=True)
 
 
 if __name__ == "__main__":

@@ -15,7 +15,7 @@ from tqdm.auto import tqdm
 from jaxcp._fit._settings import Settings
 from jaxcp._posterior._draws import PartitionDraws, PathDraws
 from jaxcp.mcmc import Sampler, _one_kernel, sampler
-from jaxcp.mcmc._chain import Chain, Plan, advance, begin
+from jaxcp.mcmc._chain import Plan, advance, begin
 from jaxcp.mcmc._run import chain_starts
 
 _NUM_WARMUP, _NUM_SAMPLES = 1000, 5000
@@ -31,7 +31,7 @@ class Sampled:
 
     kernel: Sampler
     plan: Plan
-    chains: Chain
+    chains: Any  # a `Chain` without its state and draws
     partitions: dict[str, PartitionDraws]
     paths: dict[str, PathDraws]
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from chex import PRNGKey
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, UInt32
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt32
 
 from jaxcp._numerics import as_float, entry, with_entry
 from jaxcp.mcmc import _random
@@ -143,7 +143,7 @@ _LONGEST_SUM = 256
 
 @one_kernel
 def advance(
-    sampler: Sampler, plan: Plan, key: PRNGKey, chain: Chain, first: Array, last: Array
+    sampler: Sampler, plan: Plan, key: PRNGKey, chain: Chain, first: ArrayLike, last: ArrayLike
 ) -> Chain:
     """Run the iterations from `first` up to `last`. Pausing does not alter the chain."""
     step_key, path_key = _random.branch(key, 0), _random.branch(key, 1)

@@ -70,7 +70,8 @@ def _is_key(value: Any) -> bool:
 
 def _disguised(inputs: list[Array]) -> list[Array]:
     """The same values, of which the compiler can no longer tell that any is a constant."""
-    one = lax.while_loop(lambda k: k > 1, lambda k: jnp.where(k % 2, 3 * k + 1, k // 2), 5)
+    five = jnp.int32(5)
+    one = lax.while_loop(lambda k: k > 1, lambda k: jnp.where(k % 2, 3 * k + 1, k // 2), five)
     return [value + (one == 0) for value in inputs]
 
 
@@ -107,7 +108,8 @@ def _call_marked(program: Callable[[list[Array]], list[Array]], inputs: list[Arr
 def _as_one_kernel(function: Callable[..., Any], *args: Any) -> Any:
     # Passing the arguments by closure leaves a program whose inputs are all that it depends on.
     trace = lambda: jax.make_jaxpr(lambda: function(*args), return_shape=True)()  # noqa: E731
-    outer = _enclosed.set(nested := [])
+    nested: list[Callable] = []
+    outer = _enclosed.set(nested)
     try:
         closed, shapes = trace()
     finally:

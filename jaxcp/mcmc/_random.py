@@ -120,7 +120,7 @@ def slice_step(
         is_inside = log_density(new) >= height
         return number + 1, low, high, jnp.where(is_inside, new, x), is_inside
 
-    state = jnp.int32(0), as_float(low), as_float(high), x, jnp.bool_(False)
+    state: tuple[Array, ...] = jnp.int32(0), as_float(low), as_float(high), x, jnp.bool_(False)
     return lax.while_loop(lambda state: ~state[4] & (state[0] < _MOST_SHRINKS), propose, state)[3]
 
 

@@ -41,7 +41,8 @@ class UniformYao(CountPrior):
         k, p0 = jnp.arange(size), as_float(self.p0)
         stays = jnp.where(k + 1 < n, (n - k - 1) * jnp.log1p(-p0), 0)
         masses = log_binomial(n, k + 1) + (k + 1) * jnp.log(p0) + stays
-        tails = lax.scan(lambda a, b: (jnp.logaddexp(a, b),) * 2, -np.inf, masses, reverse=True)[1]
+        none = as_float(-np.inf)
+        tails = lax.scan(lambda a, b: (jnp.logaddexp(a, b),) * 2, none, masses, reverse=True)[1]
         return tails - log_binomial(n - 1, jnp.minimum(k, n - 1)) - jnp.log(n * p0)
 
 

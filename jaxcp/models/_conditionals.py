@@ -57,7 +57,7 @@ class Coefficient(Block):
 
     def estimates(self, stats: Moments) -> Parameters:
         trust = stats.weight * self.variance
-        return {"value": self.loc + stats.mean * trust / (1 + trust)}
+        return {"value": stats.mean * trust / (1 + trust) + self.loc}
 
     def sample_parameters(self, key: PRNGKey, stats: Moments) -> Parameters:
         deviation = jnp.sqrt(self.variance / (1 + stats.weight * self.variance))

@@ -22,10 +22,10 @@ _RESERVED = ("all", "intercept", "mean", "variance")
 class MultipartitionRegression(NormalMultipartition):
     """See `multipartition_regression`."""
 
-    x: dict[str, Any] = eqx.field()
     mu0: float = hyperparameter()
     var0: float = hyperparameter()
     slope_var0: float = hyperparameter()
+    x: dict[str, Any] = eqx.field(default_factory=dict)
 
     def _fitted(self, paths: Paths) -> Array:
         """The sum of the terms whose coefficients are given."""
@@ -93,12 +93,11 @@ def multipartition_regression(
     slopes, under its names. Centre each covariate: the sampler updates one coefficient at a time,
     and mixes slowly where they are strongly correlated.
 
-    >>> from jaxcp import models
-    >>> models.multipartition_regression([-1, 0, 1], 0, 10, 10, 1, 2).names
+    >>> multipartition_regression([-1, 0, 1], 0, 10, 10, 1, 2).names
     ('intercept', 'slope', 'variance')
     """
     preset = "multipartition_regression"
-    positive = {"var0": var0, "slope_var0": slope_var0, "a": a, "d": d}
+    positive: dict[str, Any] = {"var0": var0, "slope_var0": slope_var0, "a": a, "d": d}
     require_arguments(preset, finite={"mu0": mu0}, positive=positive)
     given = x.items() if isinstance(x, Mapping) else [("slope", x)]
     covariates = {str(name): _covariate(str(name), values) for name, values in given}
