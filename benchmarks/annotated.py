@@ -31,7 +31,9 @@ def main() -> None:
     for path in paths:
         y, truth = jaxcp.io.read_table(path).to_numpy(), annotations[path.stem]
         found = jaxcp.fit(y, expected_changes=arguments.expected_changes).changepoints
-        scores.append([(covering(x, truth, len(y)), f1_score(x, truth)) for x in (found, [])])
+        scores.append(
+            [(covering(x, truth, len(y)), f1_score(x, truth)) for x in (found, found[:0])]
+        )
         cover, f1 = scores[-1][0]
         print(f"{path.stem:20} {len(y):5} {cover:8.3f} {f1:5.3f}  {found.tolist()}", flush=True)
     for name, (cover, f1) in zip(("mean", "mean with no change"), np.mean(scores, 0), strict=True):

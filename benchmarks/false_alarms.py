@@ -1,6 +1,6 @@
 """How often the automatic model reports a change where there is none, and finds one that is there.
 
-    python benchmarks/false_alarms.py [--length 200] [--replicates 200] [--only WORD]
+    python benchmarks/false_alarms.py [--length 200] [--replicates 200] [--only WORD ...]
 
 Each kind of series is fitted as it is, and again with one change in its middle half. A change is
 found if exactly one is reported, within a twentieth of the series of the true one.
@@ -81,12 +81,12 @@ def main() -> None:
     parser.add_argument("--length", type=int, default=200)
     parser.add_argument("--replicates", type=int, default=200)
     parser.add_argument("--expected-changes", type=float)
-    parser.add_argument("--only", default="", help="run the scenarios whose names contain this")
+    parser.add_argument("--only", nargs="+", default=[""], help="words in the scenarios to run")
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     print("| Series | Change | No change reported | Detected | Found |\n|---|---|---|---|---|")
     for number, (name, simulate) in enumerate(SCENARIOS.items()):
-        if arguments.only in name:
+        if any(word in name for word in arguments.only):
             shares = rates(simulate, np.random.default_rng([arguments.seed, number]), arguments)
             print(f"| {name} | " + " | ".join(f"{x:.1%}" for x in shares) + " |", flush=True)
 

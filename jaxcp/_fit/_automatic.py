@@ -11,7 +11,6 @@ from jaxcp._posterior import Posterior
 from jaxcp._posterior._series import Series
 from jaxcp.blocks import Block, Columns
 from jaxcp.blocks._ignoring import Ignoring
-from jaxcp.models._automatic import choose
 
 
 def _unwrapped(block: Block, y: np.ndarray) -> tuple[Block, np.ndarray]:
@@ -23,6 +22,8 @@ def _unwrapped(block: Block, y: np.ndarray) -> tuple[Block, np.ndarray]:
 
 
 def fit_automatic(series: Series, settings: Settings) -> Posterior:
+    from jaxcp.models._automatic import choose  # A fit of a given model does without SciPy.
+
     model, notes = choose(series.values, settings.expected_changes, series.columns)
     block, kept = _unwrapped(model.block, series.values)
     post = fit_model(

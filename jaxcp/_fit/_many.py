@@ -26,9 +26,9 @@ def fit_many(ys: Any, model: Any = None, **options: Any) -> list[Posterior]:
 
     >>> import jaxcp
     >>> coal = jaxcp.datasets.load("coal")
-    >>> posts = fit_many({"all": coal, "late": coal.iloc[50:85]})
+    >>> posts = jaxcp.fit_many({"early": coal.iloc[:80], "late": coal.iloc[50:85]})
     >>> [(post.name, post.changepoints.tolist()) for post in posts]
-    [('all', [41]), ('late', [])]
+    [('early', [41]), ('late', [])]
     """
     posteriors = []
     for number, series in enumerate(_separate(ys, options.pop("index", None), model)):
@@ -47,7 +47,7 @@ def _separate(ys: Any, index: Any, model: Any) -> list[Series]:
         raise TypeError(f"ys must be a table, or a list or dict of series; got {ys!r}")
     is_named = isinstance(ys, Mapping)
     separate = []
-    for name, y in ys.items() if is_named else enumerate(ys):
+    for name, y in ys.items() if isinstance(ys, Mapping) else enumerate(ys):
         if np.isscalar(y):
             raise ValueError(f"series {name!r} is the single value {y!r}. For one series, use fit")
         series = _checked(name, y, index)

@@ -93,8 +93,8 @@ def _matches(windows: np.ndarray, draws: PartitionDraws) -> Int[np.ndarray, "k d
     # Farther changes that stand in for a near one are the same change, at a second mode.
     unsure = np.flatnonzero((nearest < 0).mean(1) > _SURE)
     near = nearest[unsure]
-    for bounds in ((low, start, low - 1), (high + 1, high + 1, end)):
-        far = _nearest(*(bound[unsure] for bound in bounds), draws)
+    for edge, since, until in ((low, start, low - 1), (high + 1, high + 1, end)):
+        far = _nearest(edge[unsure], since[unsure], until[unsure], draws)
         stands_in = _exclusive(near >= 0, far >= 0)[:, None] & (nearest[unsure] < 0)
         nearest[unsure] = np.where(stands_in, far, nearest[unsure])
     return nearest

@@ -40,7 +40,7 @@ def automatic(y: Any, expected_changes: float | None = None) -> ProductPartition
     'Poisson'
     """
     names = [str(name) for name in getattr(y, "columns", ())]
-    values = np.ma.filled(np.ma.asarray(y, dtype=float), np.nan)
+    values: np.ndarray = np.ma.filled(np.ma.asarray(y, dtype=float), np.nan)
     if values.ndim not in (1, 2) or values.size == 0:
         raise ValueError(f"y must be a series or a table of series, got shape {values.shape}")
     if np.isinf(values).any() or np.isnan(values).all():

@@ -91,7 +91,7 @@ class _Column:
             for start in np.linspace(0, self.size - width, _NUM_STRETCHES).astype(int):
                 sample[start : start + width] = True
             if np.ptp(self.values[sample]) == 0:  # Look where something does happen.
-                start = max(np.argmax(self.values != self.values[0]) - width // 2, 0)
+                start = max(int(np.argmax(self.values != self.values[0])) - width // 2, 0)
                 sample[start : start + width] = True
             yield sample
 

@@ -7,6 +7,7 @@ from jaxcp import blocks
 from jaxcp.blocks._negative_binomial import NegativeBinomial
 from jaxcp.models._automatic_search import NO_CUTS, Fitted, Search, Weighed
 
+_SHAPE = 1.0
 _CONCENTRATIONS = (0.1, 0.25, 0.5, 1.0, 2.0, 4.0, 8.0, 16.0)
 _LARGEST_COUNT = 1e9  # Beyond this, differences of log gamma functions are rounding error.
 
@@ -36,17 +37,18 @@ def weigh_binary(search: Search) -> list[Weighed]:
 
 
 def weigh_counts(search: Search) -> list[Weighed]:
-    """The rate's prior has the weight of one event, and the series' mean as its own."""
+    """The rate's prior has the series' mean as its own, and the weight of one event."""
     values, sizes = search.values, search.counts
-    events, rate = search.totals(values), len(values) / max(values.sum(), 1)
+    shapes, rate = _SHAPE + search.totals(values), _SHAPE * len(values) / max(values.sum(), 1)
     log_base = -search.totals(gammaln(values + 1))
-    poisson = log_base + np.log(rate) + gammaln(1 + events) - (1 + events) * np.log(rate + sizes)
+    poisson = log_base + gammaln(shapes) - shapes * np.log(rate + sizes)
+    poisson -= gammaln(_SHAPE) - _SHAPE * np.log(rate)
 
     r = np.array(_CONCENTRATIONS)[:, None]
     mixed = log_base + search.totals(gammaln(values + r) - gammaln(r))
-    mixed += betaln(1 + events, 1 + r * (rate + sizes)) - betaln(1, 1 + r * rate)
-    options: list[blocks.Block] = [NegativeBinomial(1, rate, r) for r in _CONCENTRATIONS]
+    mixed += betaln(shapes, 1 + r * (rate + sizes)) - betaln(_SHAPE, 1 + r * rate)
+    options: list[blocks.Block] = [NegativeBinomial(_SHAPE, rate, r) for r in _CONCENTRATIONS]
     return [
-        _weighed("counts", search, [blocks.Poisson(1, rate)], poisson[None]),
+        _weighed("counts", search, [blocks.Poisson(_SHAPE, rate)], poisson[None]),
         _weighed("overdispersed counts", search, options, mixed),
     ]

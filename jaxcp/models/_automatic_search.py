@@ -8,7 +8,7 @@ import dataclasses
 import heapq
 from collections.abc import Callable
 from functools import cache, cached_property
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -90,7 +90,7 @@ def _candidate_edges(values: np.ndarray) -> Int[np.ndarray, " cells+1"]:
         return np.arange(size + 1)
     share = int(np.clip(size // 4, _FEWEST_CELLS, _MOST_CELLS)) // 8
     steps = np.diff(values, prepend=values[0])
-    proposals = [
+    proposals: list[Any] = [
         np.linspace(0, size, share + 1).astype(int),
         _splits(values, 4 * share),
         _splits(steps, share),

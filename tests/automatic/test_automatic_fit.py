@@ -7,8 +7,7 @@ import pandas as pd
 import pytest
 
 import jaxcp
-from jaxcp import blocks, datasets, priors
-from jaxcp._fit._many import fit_many
+from jaxcp import blocks, datasets, fit_many, priors
 from jaxcp.blocks._ignoring import Ignoring
 
 
