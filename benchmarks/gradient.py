@@ -1,8 +1,8 @@
 """What the gradient of the log evidence costs, in time and memory, beside the evidence alone.
 
 Run `taskset -c 0 python benchmarks/gradient.py [NAME ...]` on an idle machine. The gradient is
-taken in every hyperparameter and every observation. The series has nine changes. Times are the best CPU time of several calls,
-and memory is XLA's own count of scratch space.
+taken in every hyperparameter and every observation, on a series with nine changes. Times are the
+best CPU time of several calls, and memory is XLA's own count of scratch space.
 """
 
 import sys
@@ -37,7 +37,7 @@ def series(name: str, n: int) -> np.ndarray:
 
 
 def measure(functions: list[Callable], *arguments: Any) -> list[tuple[float, float]]:
-    """Milliseconds and megabytes for each function. Calls alternate, so that load hits all alike."""
+    """Milliseconds and megabytes for each function. Calls alternate, to share any load."""
     compiled = [jax.jit(function).lower(*arguments).compile() for function in functions]
     times = np.empty((REPEATS, len(compiled)))
     for repeat, which in np.ndindex(times.shape):

@@ -75,6 +75,6 @@ def map_models(
     pairs = zip(leaves, batches, strict=True)
     leaves = [flattened(leaf, batch) if batch else leaf for leaf, batch in pairs]
     axes = [0 if batch else None for batch in batches]
-    mapped = jax.vmap(lambda leaves, x: function(layout.unflatten(leaves), x), (axes, 0))
+    mapped = jax.vmap(lambda leaves, x: function(jax.tree.unflatten(layout, leaves), x), (axes, 0))
     results = mapped(leaves, inputs.reshape(-1, *inputs.shape[len(shape) :]))
     return results.reshape(shape + results.shape[1:])

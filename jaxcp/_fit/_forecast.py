@@ -35,7 +35,7 @@ def _fixed_models(post: Posterior, model: Any) -> list[ProductPartition]:
         )
     leaves, layout = jax.tree.flatten(in_float64(model), is_leaf=is_distribution)
     if not any(map(is_distribution, leaves)):
-        return [layout.unflatten(leaves)]
+        return [jax.tree.unflatten(layout, leaves)]
     from jaxcp._inference._unknowns import Unknowns
 
     aliases, unknowns, columns = dict(getattr(model, "aliases", ())), Unknowns(model), []
@@ -49,7 +49,9 @@ def _fixed_models(post: Posterior, model: Any) -> list[ProductPartition]:
         columns.append(draws[chosen].reshape(-1, *law.shape()))
     supplies = map(iter, zip(*columns, strict=True))
     return [
-        layout.unflatten(np.asarray(next(own)) if is_distribution(x) else x for x in leaves)
+        jax.tree.unflatten(
+            layout, [np.asarray(next(own)) if is_distribution(x) else x for x in leaves]
+        )
         for own in supplies
     ]
 
@@ -144,10 +146,11 @@ def forecast(
     if not 0 < level < 1:
         raise ValueError(f"level must lie strictly between 0 and 1, got {level}")
     model = post.model if model is None else model
+    notes: list[str] = []
     with jax.enable_x64(True):
         key = jax.random.key(key) if isinstance(key, int | np.integer) else key
         if isinstance(model, BMCP):
-            ahead, notes = bmcp_future(key, post, model, horizon, num_samples), []
+            ahead = bmcp_future(key, post, model, horizon, num_samples)
         else:
             ahead, notes = _product_future(key, post, model, horizon, num_samples)
         if np.isnan(ahead.draws).any():

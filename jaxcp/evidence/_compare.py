@@ -50,7 +50,7 @@ def _modelled(block: blocks.Block, y: np.ndarray) -> np.ndarray:
         return _modelled(block.block, block.kept(y))
     lags = getattr(block, "lags", 0)
     seen = np.pad(~np.isnan(y), [(lags, 0)] + [(0, 0)] * (y.ndim - 1))
-    return np.lib.stride_tricks.sliding_window_view(seen, lags + 1, axis=0).all(-1)
+    return np.lib.stride_tricks.sliding_window_view(seen, lags + 1, axis=0).min(-1)
 
 
 def _is_flat(node: Any) -> bool:

@@ -89,4 +89,4 @@ class Coordinates:
         leaves, layout = jax.tree.flatten(self.model)
         for index, coordinate in zip(self.chosen, position, strict=True):
             leaves[index] = self._transform(index, leaves)(coordinate)
-        return layout.unflatten(leaves)
+        return jax.tree.unflatten(layout, leaves)

@@ -39,7 +39,7 @@ def _pull_back(
     """`inputs` are the weigher, the last cohesion, and entries. Unwanted ones get zeros."""
     flags = (*wanted.weigher, wanted.last_cohesion, *[wanted.entries] * (len(inputs) - 2))
     # Closing over the rest, unlike stopping their gradient, keeps second derivatives right.
-    chosen, rest = eqx.partition(inputs, jax.tree.structure(inputs).unflatten(flags))
+    chosen, rest = eqx.partition(inputs, jax.tree.unflatten(jax.tree.structure(inputs), flags))
     _, pull = eqx.filter_vjp(lambda chosen: function(*eqx.combine(chosen, rest)), chosen)
     return eqx.combine(pull(cotangent)[0], zeros_like_floats(inputs))
 
@@ -47,7 +47,9 @@ def _pull_back(
 def _hold(stats: PyTree, varying: Any) -> PyTree:
     leaves, layout = jax.tree.flatten(stats)
     pairs = zip(leaves, varying, strict=True)
-    return layout.unflatten(leaf if varies else lax.stop_gradient(leaf) for leaf, varies in pairs)
+    return jax.tree.unflatten(
+        layout, [x if varies else lax.stop_gradient(x) for x, varies in pairs]
+    )
 
 
 def varying_fields(block: Block, size: int) -> tuple[bool, ...]:
@@ -98,15 +100,17 @@ def off_diagonal(tile: Tile, relevance: Float[Array, "ends starts"], wanted: Wan
     offsets = jnp.arange(width, dtype=jnp.int32)
     starts, ends = tile.start_chunk * width + offsets, tile.end_chunk * width + offsets
 
-    def log_weight(weigher: Weigher, last: Array, left: Array, right: Array, *span: Any) -> Array:
+    def log_weight(
+        weigher: Weigher, last: Array, left: Array, right: Array, start: Array, end: Array
+    ) -> Array:
         halves = (_hold(unpack(weigher.block, half), wanted.fields) for half in (left, right))
-        return weigher(weigher.block.merge(*halves), *span, last, in_order=True)
+        return weigher(weigher.block.merge(*halves), start, end, last, in_order=True)
 
     over_starts = jax.vmap(log_weight, (None, 0, 1, None, 0, None))
-    over_both = jax.vmap(over_starts, (None, None, None, 0, None, 0))
+    over_both: Callable[..., Array] = jax.vmap(over_starts, (None, None, None, 0, None, 0))
     shared = tile.weigher, tile.last_cohesion, lefts
 
-    def add_strip(totals: tuple, strip: tuple[Array, Array, Array]) -> tuple[tuple, Array]:
+    def add_strip(totals: tuple, strip: tuple[Array, ...]) -> tuple[tuple, Array]:
         rights, ends, relevance = strip
         *parts, by_end = _pull_back(
             lambda *inputs: over_both(*inputs, starts, ends), relevance, wanted, *shared, rights

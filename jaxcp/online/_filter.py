@@ -84,7 +84,7 @@ def _make_room(old: Hypotheses, new: Hypotheses) -> tuple[Hypotheses, Float[Arra
 
 
 def _narrow_counts(kept: Hypotheses) -> tuple[Hypotheses, Float[Array, ""], Bool[Array, ""]]:
-    """Drop the less probable end of the window of counts. Say its mass, and if it is the low end."""
+    """Drop the less probable end of the window of counts. Also give its mass, and which end."""
     lowest, highest = (jnp.exp(kept.log_weight) @ kept.counts[:, end] for end in (0, -1))
     slides = lowest < highest
     counts = jnp.where(slides, kept.counts[:, 1:], kept.counts[:, :-1])

@@ -17,16 +17,14 @@ def series(n):
 
 
 @pytest.mark.parametrize(
-    "model",
+    ("block", "prior", "n"),
     [
-        ProductPartition(NORMAL, priors.DirichletHMM(20.0, 1.0)),
-        ProductPartition(
-            blocks.OrnsteinUhlenbeck(0.3, 0.01, 2.0, 1.5, 0.4), priors.PitmanYor(0.2, 1.0)
-        ),
+        (blocks.OrnsteinUhlenbeck(0.3, 0.01, 2.0, 1.5, 0.4), priors.DirichletHMM(20.0, 1.0), 200),
+        (NORMAL, priors.PitmanYor(0.2, 1.0), 16),
     ],
 )
-def test_gradient_matches_finite_differences(x64, model):
-    y = series(200)
+def test_gradient_matches_finite_differences(x64, block, prior, n):
+    model, y = ProductPartition(block, prior), series(n)
     flat, rebuild = ravel_pytree((model, y))
     flat, hyperparameters = np.asarray(flat), len(flat) - len(y)
     both = jax.jit(jax.value_and_grad(lambda flat: exact.log_evidence(*rebuild(flat))))

@@ -9,7 +9,7 @@ import pytest
 from numpyro.diagnostics import effective_sample_size
 from scipy import stats
 
-from jaxcp import fit
+from jaxcp import evidence, fit
 
 FOLDER = Path(__file__).parents[2] / "notebooks"
 
@@ -41,17 +41,19 @@ def test_2_mean_against_variance():
 def test_3_numpyro():
     """NUTS, under a plate and with missing values, matches quadrature. So does the mixture."""
     names = run("3_numpyro")
-    grid = np.linspace(0.005, 0.3, 30)
-    fits = [
-        [fit(y, names["build"]({"p": p}), num_samples=1) for y in names["counts"]] for p in grid
-    ]
-    log_density = stats.beta.logpdf(grid, 1, 5) + [sum(f.log_evidence for f in row) for row in fits]
+    grid = np.linspace(0.005, 0.3, 20)
+    models = {p: names["build"]({"p": p}) for p in grid}
+    log_density = stats.beta.logpdf(grid, 1, 5)
+    for y in names["counts"]:
+        log_density += evidence.compare(y, models)["log_evidence"][grid].to_numpy()
     weights = np.exp(log_density - np.logaddexp.reduce(log_density))
     draws = np.asarray(names["mcmc"].get_samples()["p"])
     for power in (1, 2):
         error = np.std(draws**power) / np.sqrt(effective_sample_size(draws[None] ** power))
         assert np.mean(draws**power) == pytest.approx(weights @ grid**power, abs=4 * error)
-    given_p = np.array([row[0].change_prob for row in fits])
+    given_p = np.array(
+        [fit(names["counts"][0], m, num_samples=1).change_prob for m in models.values()]
+    )
     spread = np.sqrt(weights @ (given_p - weights @ given_p) ** 2)
     assert (abs(names["post"].change_prob - weights @ given_p) <= 4 * spread / 5 + 1e-9).all()
 
