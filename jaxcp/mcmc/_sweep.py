@@ -9,10 +9,59 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxcp._numerics import as_float, entry, tree_index, tree_where, with_entry
-from jaxcp.blocks._base import Stats
+from jaxcp.blocks._base import Stats, empty_stats
 from jaxcp.mcmc import _random
 from jaxcp.mcmc._segments import suffixes, times, tree_entry
 from jaxcp.mcmc._target import Move, Target, count_changes
+
+_CHUNK_BITS = 4
+_CHUNK = 1 << _CHUNK_BITS
+_SHORTEST_CHUNKED = 512  # Below this, chunks do not repay their compile time.
+
+
+class _Chunks(NamedTuple):
+    """Runs of consecutive times, each of which one vector operation can test for a change."""
+
+    before: Stats  # from the start of each time's chunk up to that time
+    whole: Stats
+    scores: Float[Array, "chunks width"]
+
+    @classmethod
+    def of(cls, target: Target, scores: Float[Array, " n"]) -> "_Chunks":
+        count = target.n // _CHUNK
+
+        def rows(leaf: Array) -> Array:
+            return leaf[: count * _CHUNK].reshape(count, _CHUNK, *leaf.shape[1:])
+
+        def extend(so_far: Stats, column: Stats) -> tuple[Stats, Stats]:
+            return jax.vmap(target.block.merge)(so_far, column), so_far
+
+        columns = jax.tree.map(lambda leaf: rows(leaf).swapaxes(0, 1), target.singles)
+        nothing = jax.vmap(lambda _: empty_stats(target.block))(times(count))
+        whole, before = lax.scan(extend, nothing, columns)
+        return cls(jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), before), whole, rows(scores))
+
+    def skip_uncut(
+        self, target: Target, at: tuple[Array, Stats], start: Array, end: Array, threshold: Array
+    ) -> tuple[Array, Stats]:
+        """Pass over the whole chunks before `end` in which no change is drawn."""
+
+        def has_no_cut(site: Array, left: Stats) -> Array:
+            chunk = tree_entry(self, site >> _CHUNK_BITS)
+            lefts = jax.vmap(target.block.merge, (None, 0))(left, chunk.before)
+            cut = jax.vmap(target.weigh_inner)(lefts, site - start + times(_CHUNK))
+            return ~(cut + chunk.scores > threshold).any()
+
+        def can_skip(at: tuple[Array, Stats]) -> Array:
+            fits = (at[0] & (_CHUNK - 1) == 0) & (at[0] + _CHUNK <= end)
+            return lax.cond(fits, has_no_cut, lambda *_: False, *at)
+
+        def skip(at: tuple[Array, Stats]) -> tuple[Array, Stats]:
+            site, left = at
+            whole = tree_entry(self.whole, site >> _CHUNK_BITS)
+            return site + _CHUNK, target.block.merge(left, whole)
+
+        return lax.while_loop(can_skip, skip, at)
 
 
 class _Progress(NamedTuple):
@@ -36,6 +85,7 @@ class Sweep(Move):
         n, block, singles = target.n, target.block, target.singles
         right, ends = suffixes(block, singles, partition)
         scores = jax.vmap(target.weigh)(right, times(n), ends) + _random.logistic(key, (n,))
+        chunks = _Chunks.of(target, scores) if n >= _SHORTEST_CHUNKED else None
 
         def to_next_event(state: _Progress) -> _Progress:
             # Until a change is drawn or an old one is reached, the uncut block is the same.
@@ -43,6 +93,9 @@ class Sweep(Move):
             others, end = changes - entry(partition, site), entry(ends, site)
             uncut = target.weigh(block.merge(left, tree_entry(right, site)), start, end)
             threshold = uncut + (target.weigh_count(others) - target.weigh_count(others + 1))
+            if chunks is not None:
+                site, left = chunks.skip_uncut(target, (site, left), start, end, threshold)
+                end = jnp.minimum(end, (site | (_CHUNK - 1)) + 1)
 
             def stays_uncut(at: tuple[Array, Stats]) -> Array:
                 site, left = at

@@ -13,7 +13,7 @@ from reference import Enumeration, all_partitions, assert_draws_follow, block_ta
 
 import jaxcp
 from jaxcp import blocks, exact, mcmc, priors
-from jaxcp.mcmc import _one_kernel, _segments
+from jaxcp.mcmc import _one_kernel, _segments, _sweep
 
 Y = np.array([0.3, -0.4, 1.5, np.nan, 2.2, 0.3])
 N = len(Y)
@@ -112,6 +112,23 @@ def test_coarse_draws_move_and_keep_the_law(name):
 def _ten_steps(kernel, starts):
     keys = jax.random.split(jax.random.key(0), (10, len(starts)))
     return jax.lax.scan(lambda now, keys: jax.vmap(kernel.step)(keys, now), starts, keys)[0]
+
+
+def test_a_long_series_sweeps_in_chunks_to_the_same_draws(x64, monkeypatch):
+    y = np.random.default_rng(0).normal(np.repeat([0, 2, 1], 201))
+    kernel = _sampler(jaxcp.ProductPartition(BLOCK, priors.Yao(0.02)), y)
+
+    def sweeps():
+        def step(partition, key):
+            return (mcmc.Sweep().apply(key, kernel.target, partition)[0],) * 2
+
+        keys = jax.random.split(jax.random.key(0), 300)
+        return np.asarray(jax.lax.scan(step, np.zeros(len(y), bool), keys)[1])
+
+    chunked = sweeps()
+    monkeypatch.setattr(_sweep, "_SHORTEST_CHUNKED", np.inf)
+    np.testing.assert_array_equal(chunked, sweeps())
+    assert chunked.any(0).mean() > 0.5
 
 
 class PrintedSplitMerge(mcmc.SplitMerge):

@@ -146,7 +146,7 @@ def test_barry_hartigans_prior_stays_finite_far_into_its_tail(x64):
     for k in (0, 150, 2000, n - 1):
         peak = min(max(k, 1) / n, p0)
         log_term = lambda p, k=k: k * np.log(p) + (n - 1 - k) * np.log1p(-p)  # noqa: E731
-        area = integrate.quad(lambda p, top=peak: np.exp(log_term(p) - log_term(top)), 0, p0)[0]
+        area = integrate.quad(lambda p, f, top: np.exp(f(p) - f(top)), 0, p0, (log_term, peak))[0]
         assert found[k] == pytest.approx(log_term(peak) + np.log(area / p0), rel=1e-6)
 
 
