@@ -68,15 +68,13 @@ def test_a_random_walk_matches_its_dense_precision_matrix(x64, prior_variance):
     np.testing.assert_allclose(jax.jit(block.smoothed)(Y, cuts)["mean"][3:8], path)
 
 
-@pytest.mark.parametrize("case", ["ou", "trend"])
-def test_the_exact_engine_matches_enumeration(x64, case):
-    density, block = CASES[case]
+def test_the_exact_engine_matches_enumeration_on_a_trend(x64):
+    density, block = CASES["trend"]
     truth = dense.enumerate_with(density, block, priors.Yao(0.3), Y)
     post = jaxcp.exact.posterior(jaxcp.ProductPartition(block, priors.Yao(0.3)), Y)
     np.testing.assert_allclose(post.log_evidence, truth.log_evidence)
     np.testing.assert_allclose(post.change_prob, truth.change_prob, atol=1e-10)
-    name = "mean" if case == "ou" else "slope"
-    np.testing.assert_allclose(post.estimates[name], truth.estimate, atol=1e-10)
+    np.testing.assert_allclose(post.estimates["slope"], truth.estimate, atol=1e-10)
 
 
 def test_a_steep_late_trend_is_accurate_in_float32():

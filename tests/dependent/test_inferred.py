@@ -3,7 +3,6 @@ import numpyro.distributions as dist
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from reference import Enumeration
 from scipy import special, stats
 
 import jaxcp
@@ -68,19 +67,6 @@ def poisson(rate, p=0.1):
 def test_a_prior_that_cannot_be_used_names_its_cause(model, method, message):
     with pytest.raises(ValueError, match=message):
         jaxcp.fit([1, 2, 0, 4], model, method=method)
-
-
-def test_fit_samples_on_request_and_agrees_with_the_exact_answer():
-    y = np.array([0, 1, 0, 0, 7, 9, 6, 8.0])
-    post = jaxcp.fit(y, poisson(1, dist.Beta(2.0, 5.0)), method="mcmc")
-    exact = Enumeration.of(jaxcp.ProductPartition(blocks.Poisson(2, 1), priors.BetaYao(2, 5)), y)
-    mean_p = (2 + exact.change_prob.sum()) / (7 + 7)
-    assert post.method == "mcmc"
-    error = post.diagnostics["num_changes"]["mcse"]
-    assert post.change_prob.sum() == pytest.approx(exact.change_prob.sum(), abs=4 * error)
-    draws = post.hyperparameters["p"]
-    error = draws.std() / min(draws.size, post.diagnostics["p"]["ess"]) ** 0.5
-    assert draws.mean() == pytest.approx(mean_p, abs=4 * error)
 
 
 @pytest.mark.parametrize("name", PRESETS)

@@ -78,12 +78,19 @@ def test_quadrature_over_phi_sigma_and_theta_matches_enumeration():
     assert np.all((low < means["mean"]) & (means["mean"] < high))
 
 
-@pytest.mark.parametrize(
-    ("composition", "prior"), [("exchangeable", exchangeable), ("chain", urn_chain)]
-)
-def test_the_sampler_matches_enumeration(x64, composition, prior):
-    own = model(composition=composition)
-    assert_chains_find(chain_means(own.sampled(), Y), truth(prior)[0])
+def test_fit_samples_on_request_and_matches_enumeration():
+    means, post = truth(exchangeable)[0], jaxcp.fit(Y, model(), method="mcmc")
+    assert post.method == "mcmc"
+    error = post.diagnostics["num_changes"]["mcse"]
+    assert post.change_prob.sum() == pytest.approx(means["change_prob"].sum(), abs=4 * error)
+    for name in ("phi", "sigma", "theta"):
+        draws = post.hyperparameters[name]
+        error = draws.std() / min(draws.size, post.diagnostics[name]["ess"]) ** 0.5
+        assert draws.mean() == pytest.approx(means[name], abs=4 * error)
+
+
+def test_the_sampler_for_the_urn_chain_matches_enumeration(x64):
+    assert_chains_find(chain_means(model(composition="chain"), Y), truth(urn_chain)[0])
 
 
 @pytest.mark.parametrize(
