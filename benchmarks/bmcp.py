@@ -22,7 +22,6 @@ SCHEDULES = {
     "default": None,
     "sweep + shift": (mcmc.Sweep(), mcmc.Shift(probability=0.25)),
     "sweep + window": (mcmc.Sweep(), mcmc.Window(probability=0.1)),
-    "sweep + coarse": (mcmc.Sweep(), mcmc.Coarse(probability=0.2)),
     "jump": (mcmc.Jump(),),
     "window": (mcmc.Window(),),
     "split-merge": (mcmc.SplitMerge(),),

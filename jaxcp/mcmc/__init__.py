@@ -12,7 +12,6 @@ for a schedule of moves. A model of your own subclasses `SampledModel` and `Samp
 """
 
 from jaxcp.mcmc._chain import Draws
-from jaxcp.mcmc._coarse import Coarse
 from jaxcp.mcmc._parallel import Jump, Shift
 from jaxcp.mcmc._protocol import SampledModel, Sampler, dispersed_partition
 from jaxcp.mcmc._run import PartitionSummary, Run, run
@@ -23,7 +22,6 @@ from jaxcp.mcmc._target import Move
 from jaxcp.mcmc._window import Redraw, Window
 
 __all__ = [
-    "Coarse",
     "Draws",
     "Jump",
     "Move",

@@ -14,13 +14,11 @@ from jaxcp.mcmc._target import Target
 
 
 class Candidates(NamedTuple):
-    """Places where a change may fall, in order. One may stand for a run of changes that is kept."""
+    """Times at which a change may fall, in order."""
 
-    closes: Int[Array, " width"]  # where the block before it would end
-    opens: Int[Array, " width"]  # where the block after it would start
-    links: Stats  # from there up to the next candidate
+    sites: Int[Array, " width"]
+    links: Stats  # from each up to the next
     log_odds: Float[Array, " width"]  # besides those of the blocks
-    is_kept: Bool[Array, " width"]
 
 
 class Drawn(NamedTuple):
@@ -62,15 +60,15 @@ def filter_and_draw(
     `before` holds the statistics and the start of the block that reaches the first candidate.
     `after` holds those of the rest of the block that leaves the last link, and its end.
     """
-    block, width, empty = target.block, len(candidates.closes), empty_stats(target.block)
-    lanes, starts = times(width + 1), jnp.append(candidates.opens, before[1])
+    block, width, empty = target.block, len(candidates.sites), empty_stats(target.block)
+    lanes, starts = times(width + 1), jnp.append(candidates.sites, before[1])
 
     def forward(carry: tuple[Stats, Array], inputs: tuple) -> tuple[tuple[Stats, Array], Array]:
         (stats, opened), (lane, here) = carry, inputs
-        lengths = jnp.maximum(here.closes - starts, 0)
+        lengths = jnp.maximum(here.sites - starts, 0)
         weights, peak = _relative(opened + jax.vmap(target.weigh_inner)(stats, lengths))
-        value = jnp.where(here.is_kept, 0, jnp.log(weights.sum()) + peak + here.log_odds)
-        opened = jnp.where(lanes == lane, value, jnp.where(here.is_kept, -jnp.inf, opened))
+        value = jnp.log(weights.sum()) + peak + here.log_odds
+        opened = jnp.where(lanes == lane, value, opened)
         grow = jax.vmap(lambda own, i: block.merge(tree_where(i == lane, empty, own), here.links))
         return (grow(stats, lanes), opened), weights
 

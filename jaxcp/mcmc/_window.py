@@ -82,7 +82,7 @@ def _redraw_window(
     singles = jax.vmap(tree_where, (0, 0, None))((sites >= 0) & (sites < n), nearest, empty)
     slope = target.count_slope(outside)
     log_odds = jnp.where((sites > 0) & (sites < n), slope, -jnp.inf)
-    candidates = Candidates(inside, inside, singles, log_odds, jnp.zeros(width, bool))
+    candidates = Candidates(inside, singles, log_odds)
     before = context.left, context.start
     cuts, last, starts, stats = filter_and_draw(
         uniforms[:-1], target, before, candidates, (beyond, end)

@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from mcmc.chains import LIMIT, law_error, trace, worst_error
-from reference import Enumeration, all_partitions, assert_draws_follow, block_table, spans
+from reference import Enumeration, all_partitions, block_table, spans
 
 import jaxcp
 from jaxcp import blocks, exact, mcmc, priors
@@ -95,23 +95,6 @@ def test_a_move_matches_enumeration_and_the_exact_engine(move, name):
 def test_shifts_keep_the_law_beside_a_sweep(name):
     partitions, _ = visits(name, (mcmc.Sweep(), mcmc.Shift(probability=0.5)))
     assert law_error(partitions, enumerated(name).probabilities) < LIMIT
-
-
-@pytest.mark.parametrize("name", PRIORS)
-def test_coarse_draws_move_and_keep_the_law(name):
-    """Exact draws must still be exact after several steps, with no other move to repair them."""
-    law = enumerated(name).probabilities
-    start = np.random.default_rng(0).choice(all_partitions(N), 50_000, p=law)
-    kernel = _sampler(jaxcp.ProductPartition(BLOCK, PRIORS[name]), Y, mcmc.Coarse(2))
-    end = np.asarray(_ten_steps(kernel, start))
-    assert (start != end).any(1).mean() > 0.05
-    assert_draws_follow(end, law)
-
-
-@jax.jit
-def _ten_steps(kernel, starts):
-    keys = jax.random.split(jax.random.key(0), (10, len(starts)))
-    return jax.lax.scan(lambda now, keys: jax.vmap(kernel.step)(keys, now), starts, keys)[0]
 
 
 def test_a_long_series_sweeps_in_chunks_to_the_same_draws(x64, monkeypatch):

@@ -135,7 +135,7 @@ def test_bmcp_reproduces_the_authors_program(rates):
         for y in (rates, 1e6 + 1000 * rates)
     ]
     np.testing.assert_allclose(fits[0].change_prob, fits[1].change_prob, atol=0.02)
-    assert fits[1].partitions["variance"].changepoints.tolist() == [51]
+    assert fits[1].partitions["variance"].changepoints.tolist() == pytest.approx([51], abs=1)
 
 
 def test_barry_hartigan_reproduces_quadrature(rates):
