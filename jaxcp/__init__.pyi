@@ -3,8 +3,10 @@ from . import datasets as datasets
 from . import distributions as distributions
 from . import evidence as evidence
 from . import exact as exact
+from . import gibbs as gibbs
 from . import io as io
 from . import mcmc as mcmc
+from . import mixture as mixture
 from . import models as models
 from . import online as online
 from . import partition as partition

@@ -58,7 +58,8 @@ def require(
         if not isinstance(value, int | float | np.ndarray | jax.Array):
             raise TypeError(f"{subject} must be a number, got {value!r}")
         array = np.asarray(value, dtype=float)
-        if array.ndim > per_time:
+        # A JAX array may be a batch of values, as under a NumPyro plate.
+        if array.ndim > per_time and not isinstance(value, jax.Array):
             allowed = "a number or one number per observation" if per_time else "a single number"
             raise ValueError(f"{subject} must be {allowed}, got shape {array.shape}")
         wrong = np.flatnonzero(~(np.isfinite(array) & holds(array)))

@@ -44,7 +44,9 @@ def _log64(x: Array) -> Array:
     # Split x into 2**exponent * mantissa, with the mantissa in [√½, √2).
     bits = lax.bitcast_convert_type(x, jnp.int64)
     biased = lax.shift_right_logical(bits + ((1023 << 52) - _SQRT_HALF_BITS), jnp.int64(52))
-    mantissa = lax.bitcast_convert_type(bits - ((biased - 1023) << 52), jnp.float64)
+    biased = jnp.minimum(biased, 2046)
+    # A product, since loops can drop the custom derivative below when taking second derivatives.
+    mantissa = x * lax.bitcast_convert_type((2047 - biased) << 52, jnp.float64) * 0.5
     # AVX2 cannot convert 64-bit integers, so place the exponent in a float's low bits.
     exponent = lax.bitcast_convert_type(biased | _TWO_TO_52_BITS, jnp.float64) - (2.0**52 + 1023)
     ratio = (mantissa - 1) / (mantissa + 1)
@@ -67,8 +69,9 @@ def _remainder(x: Array, log: Callable[[Array], Array]) -> Array:
     # Step up by 8 with Γ(x + 1) = x Γ(x), to where the asymptotic series has converged.
     is_small = x < 8
     inverse = 1 / jnp.where(is_small, x + 8, x)
-    ends = x * (x + 7)
-    stepped = (x + 8) ** 8 / (ends * (ends + 6) * (ends + 10) * (ends + 12))
+    small = jnp.where(is_small, x, 1)
+    ends = small * (small + 7)
+    stepped = (small + 8) ** 8 / (ends * (ends + 6) * (ends + 10) * (ends + 12))
     leading = 0.5 * log(jnp.where(is_small, stepped * stepped, 1) * inverse)
     step_back = jnp.where(is_small, x * log(1 + 8 / x) - 8, 0)
     return leading + step_back + 0.5 * LOG_2PI + inverse * _polynomial(_STIRLING, inverse**2)

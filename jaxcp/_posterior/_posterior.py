@@ -79,6 +79,15 @@ class Posterior(PartitionPosterior):
 
         return plot_posterior(self, level, hpd)
 
+    def forecast(self, horizon: int, level: float = 0.9, **options: Any) -> "pd.DataFrame":
+        """Predict the next `horizon` values, with intervals that allow for future changes.
+
+        `options` are `num_samples`, `key`, and a `model` whose per-time values reach that far.
+        """
+        from jaxcp._fit._forecast import forecast
+
+        return forecast(self, horizon, level, **options)
+
     def save(self, path: str | os.PathLike[str], top: int = 16) -> None:
         """Write everything to one file, without pickle. `jaxcp.load` opens it.
 

@@ -28,6 +28,23 @@ class Swept(NamedTuple, Generic[C]):
     collector: C
 
 
+def _sweep_one_row(
+    chance: Float[Array, "ends starts"], opens: Array, next_opens: Array, is_last: Array
+) -> tuple[Float[Array, " starts"], Float[Array, " ends"]]:
+    """The diagonal under a Markov prior, whose transitions can be computed before the loop."""
+    width = len(chance)
+    # Entry i is the mass that opens at i, and so the mass that closes at i - 1.
+    padded = jnp.pad(chance, ((0, 0), (0, 1)))
+
+    def step(done: Array, mass: Array) -> Array:
+        end = width - 1 - done
+        return mass + entry(mass, end + 1) * entry(padded, end)
+
+    ending = jnp.append(False, is_last)
+    mass = lax.fori_loop(0, width, step, jnp.append(opens, next_opens) + ending)
+    return (mass - ending)[:-1], mass[1:]
+
+
 def backward(filtered: Filter, collector: C) -> Swept[C]:
     """Pass the posterior mass from the end of the series back to its start."""
     tiles = filtered.tiles
@@ -52,10 +69,21 @@ def backward(filtered: Filter, collector: C) -> Swept[C]:
             return (own, entry(own, offset, axis=1)), (mass, relevance[0])
 
         diagonal = tiles.tile(chunk)
-        inputs = (jnp.arange(width), diagonal.log_weights())
-        (own, next_opens), (mass, relevance) = lax.scan(
-            sweep_end, (entry(opens, chunk), next_opens), inputs, reverse=True
-        )
+        if filtered.tracks_count:
+            inputs = (jnp.arange(width), diagonal.log_weights())
+            (own, next_opens), (mass, relevance) = lax.scan(
+                sweep_end, (entry(opens, chunk), next_opens), inputs, reverse=True
+            )
+        else:
+            _, chance = filtered.flows(diagonal.log_weights(), jnp.ones((1, width)), chunk, chunk)
+            is_last = chunk * width + jnp.arange(width) == tiles.n - 1
+            own, mass = _sweep_one_row(chance, entry(opens, chunk)[0], next_opens, is_last)
+            own, mass, next_opens, relevance = (
+                own[None],
+                mass[:, None],
+                own[:1],
+                chance * mass[:, None],
+            )
         opens, collector = with_entry(opens, chunk, own), collector.add(diagonal, relevance)
 
         def sweep_tile(carry: tuple[Array, C], tile: Tile) -> tuple[Array, C]:

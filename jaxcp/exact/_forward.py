@@ -10,8 +10,9 @@ Rows are whatever the caller must track across a change, such as the number of c
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -20,26 +21,56 @@ from jaxcp._numerics import as_float, entry, finite_or_zero, with_entry
 from jaxcp.exact._tiles import Tile, Tiles
 
 
-class Semiring(NamedTuple):
-    zero: float
-    # (total[row, end], opened[row, start], weights[end, start]) -> total[row, end]
-    accumulate: Callable[[Array, Array, Array], Array]
-
-
 def matmul(a: Array, b: Array) -> Array:
     """Accelerators would otherwise multiply float32 at half precision."""
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
-def _log_sum(total: Array, opened: Array, weights: Array) -> Array:
+class Semiring(NamedTuple):
+    """How to total `opened[row, start] · weights[end, start]` over starts, into `[row, end]`."""
+
+    zero: float
+    add_tile: Callable[[Array, Array, Array], Array]
+    # One start at a time, the totals are a running state that `begin` makes and `read` reads.
+    add_start: Callable[[Any, Float[Array, "rows 1"], Float[Array, " ends"]], Any]
+    begin: Callable[[Array], Any] = lambda totals: totals
+    read: Callable[[Any], Array] = lambda state: state
+
+
+def _log_sum_tile(total: Array, opened: Array, weights: Array) -> Array:
     terms = opened[:, None] + weights
     peak = finite_or_zero(jnp.maximum(total, terms.max(-1)))
     return peak + jnp.log(jnp.exp(total - peak) + jnp.exp(terms - peak[..., None]).sum(-1))
 
 
-LOG_SUM = Semiring(-jnp.inf, _log_sum)
-LOG_MAX = Semiring(-jnp.inf, lambda total, a, w: jnp.maximum(total, (a[:, None] + w).max(-1)))
-SUM = Semiring(0.0, lambda total, opened, weights: total + matmul(opened, weights.T))
+def _log_sum_start(state: tuple[Array, Array], opened: Array, weights: Array) -> tuple:
+    """The state is the largest term and the sum relative to it, so a step needs no reduction."""
+    (peak, ratio), term = state, opened + weights
+    is_peak = term > peak
+    smaller = jnp.exp(jnp.where(is_peak, peak - term, term - peak))
+    return jnp.where(is_peak, term, peak), jnp.where(is_peak, ratio * smaller + 1, ratio + smaller)
+
+
+LOG_SUM = Semiring(
+    -jnp.inf,
+    _log_sum_tile,
+    _log_sum_start,
+    begin=lambda total: (
+        jnp.maximum(total, jnp.finfo(total.dtype).min),
+        as_float(total > -jnp.inf),
+    ),
+    read=lambda state: state[0] + jnp.log(state[1]),
+)
+LOG_MAX = Semiring(
+    -jnp.inf,
+    lambda total, opened, weights: jnp.maximum(total, (opened[:, None] + weights).max(-1)),
+    lambda total, opened, weights: jnp.maximum(total, opened + weights),
+)
+SUM = Semiring(
+    0.0,
+    lambda total, opened, weights: total + matmul(opened, weights.T),
+    lambda total, opened, weights: total + opened * weights,
+)
 
 
 class Tables(NamedTuple):
@@ -63,18 +94,19 @@ def close_diagonal(
     Returns its `opened` and `closed`, and the next chunk's first column.
     """
 
-    def close(carry: tuple[Array, Array], inputs: tuple[Array, ...]) -> tuple[tuple, Array]:
-        opened, column = carry
-        offset, total, row = inputs
-        opened = with_entry(opened, offset, column, axis=1)
-        closed = semiring.accumulate(total[:, None], opened, row[None])[:, 0]
-        return (opened, advance(closed)), closed
+    by_start = weights.T
 
-    inputs = (jnp.arange(len(weights)), earlier.T, weights)
-    (opened, column), closed = lax.scan(
-        close, (jnp.full_like(earlier, semiring.zero), column), inputs
-    )
-    return opened, closed.T, column
+    def add_start(start: Array, carry: tuple[Any, Array]) -> tuple[Any, Array]:
+        state, column = carry
+        state = semiring.add_start(state, column[:, None], entry(by_start, start))
+        # No later start reaches back to this end, so its total is complete.
+        complete = jax.tree.map(lambda leaf: entry(leaf, start, axis=1), state)
+        return state, advance(semiring.read(complete))
+
+    state, following = lax.fori_loop(0, len(weights), add_start, (semiring.begin(earlier), column))
+    closed = semiring.read(state)
+    opened = jnp.hstack([column[:, None], jax.vmap(advance, 1, 1)(closed[:, :-1])])
+    return opened, closed, following
 
 
 def forward(
@@ -92,7 +124,7 @@ def forward(
         opened, column = carry
 
         def add_tile(total: Array, tile: Tile) -> Array:
-            return semiring.accumulate(total, entry(opened, tile.start_chunk), weights_of(tile))
+            return semiring.add_tile(total, entry(opened, tile.start_chunk), weights_of(tile))
 
         earlier, weights = tiles.fold(chunk, add_tile, nothing), weights_of(tiles.tile(chunk))
         own, closed, column = close_diagonal(semiring, earlier, weights, column, advance)

@@ -131,7 +131,7 @@ def pruned_filter(
 
         def add_tile(state: tuple[Array, Array], tile: Tile) -> tuple[Array, Array]:
             slot, parts = state
-            part = LOG_SUM.accumulate(nothing, entry(opened, tile.start_chunk), tile.log_weights())
+            part = LOG_SUM.add_tile(nothing, entry(opened, tile.start_chunk), tile.log_weights())
             return slot + 1, with_entry(parts, slot, part[0])
 
         state = (jnp.zeros((), int), jnp.tile(nothing, (slots, 1)))

@@ -118,7 +118,8 @@ def off_diagonal(tile: Tile, relevance: Float[Array, "ends starts"], wanted: Wan
         return jax.tree.map(jnp.add, totals, tuple(parts)), by_end
 
     def add_strips() -> tuple:
-        strips = tuple(x.reshape(-1, _STRIP, *x.shape[1:]) for x in (rights.T, ends, relevance))
+        height = min(_STRIP, width)
+        strips = tuple(x.reshape(-1, height, *x.shape[1:]) for x in (rights.T, ends, relevance))
         totals, by_end = lax.scan(add_strip, zeros_like_floats(shared), strips)
         return *totals, by_end.reshape(width, -1).T
 

@@ -115,6 +115,15 @@ def test_gradient_matches_differences_of_the_enumeration():
     np.testing.assert_allclose(found, (up - down) / 2e-5, atol=1e-7)
 
 
+def test_second_derivative_matches_differences_of_the_enumeration():
+    def build(scale):
+        return ProductPartition(blocks.Normal(1, 0.3, 2, scale), priors.Yao(0.2)), Y[:6]
+
+    found = jax.jit(jax.hessian(lambda scale: exact.log_evidence(*build(scale))))(1.0)
+    values = [Enumeration.of(*build(1 + h)).log_evidence for h in (-1e-3, 0, 1e-3)]
+    assert found == pytest.approx(np.diff(values, 2)[0] / 1e-6, abs=1e-4)
+
+
 def test_evidence_is_nan_or_flagged_when_the_bound_bites():
     model = ProductPartition(BLOCK, priors.BetaYao(1, 1))
     assert np.isnan(exact.log_evidence(model, Y, count_bound=1))
