@@ -1,0 +1,1 @@
+"""The experiments of the five papers, one command each. See docs/experiments.md."""
