@@ -16,8 +16,9 @@ from jaxcp._inference._unknowns import Unknowns
 from jaxcp._numerics import as_float
 from jaxcp.blocks import Block
 from jaxcp.mcmc import Move, SampledModel, Sampler, Shift, dispersed_partition
+from jaxcp.mcmc._one_kernel import one_kernel
 from jaxcp.mcmc._samplers import PartitionSampler, default_moves
-from jaxcp.mcmc._segments import prefixes
+from jaxcp.mcmc._segments import prefixes, total
 from jaxcp.mcmc._target import PriorTables, Target, apply_moves
 from jaxcp.priors import PitmanYor, PitmanYorChain, Prior, Uniform
 from jaxcp.priors._shifted_gamma import ShiftedGamma
@@ -61,6 +62,18 @@ def update_prior(
     return walker._replace(position=position), jnp.append(accepted[:-1], 1)
 
 
+# A long series' prior tables keep a whole step from being one kernel, but these parts still can be.
+_move = one_kernel(apply_moves)
+_estimates = one_kernel(PartitionSampler.estimates)
+
+
+@one_kernel
+def _log_likelihood(block: Block, y: Array, partition: Bool[Array, " n"]) -> Float[Array, ""]:
+    running = prefixes(block, block.statistics(y), partition)[0]
+    terms = jax.vmap(block.tabulated(len(y)))(running)
+    return total(jnp.where(jnp.append(partition[1:], True), terms, 0))
+
+
 class State(NamedTuple):
     partition: Bool[Array, " n"]
     block: Walker
@@ -96,14 +109,11 @@ class InferredSampler(Sampler):
 
     def step(self, key: PRNGKey, state: State) -> tuple[State, dict[str, Array]]:
         keys, unknowns = jax.random.split(key, 3), Unknowns(self.model.block)
-        partition, moved = apply_moves(keys[0], self.moves, self._target(state), state.partition)
+        partition, moved = _move(keys[0], self.moves, self._target(state), state.partition)
 
         def log_density(position: Array) -> Array:
-            block = unknowns.at(position)
-            running = prefixes(block, block.statistics(self.y), partition)[0]
-            terms = jax.vmap(block.tabulated(len(self.y)))(running)
-            closes = jnp.append(partition[1:], True)
-            return unknowns.log_prior(position) + jnp.where(closes, terms, 0).sum()
+            likelihood = _log_likelihood(unknowns.at(position), self.y, partition)
+            return unknowns.log_prior(position) + likelihood
 
         block, block_moved = state.block.update(keys[1], log_density)
         prior, prior_moved = update_prior(
@@ -123,7 +133,7 @@ class InferredSampler(Sampler):
         target = self._target(state)
         if hasattr(target.block, "smoothed"):
             return target.block.smoothed(self.y, state.partition)
-        return PartitionSampler(target, ()).estimates(state.partition)
+        return _estimates(PartitionSampler(target, ()), state.partition)
 
     def paths(self, key: PRNGKey, state: State) -> dict[str, Float[Array, " n"]]:
         target = self._target(state)

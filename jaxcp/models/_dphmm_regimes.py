@@ -15,7 +15,7 @@ from jaxcp._numerics import as_float, log
 from jaxcp.blocks import Block, NormalMean, Poisson
 from jaxcp.blocks._base import Parameters
 from jaxcp.mcmc import _random
-from jaxcp.mcmc._segments import per_block
+from jaxcp.mcmc._segments import per_block, total
 
 
 class Regimes(eqx.Module):
@@ -76,9 +76,9 @@ def draw_hierarchy(
     centre_key, spread_key = jax.random.split(key)
     opens = jnp.append(True, cuts[1:])
     count = as_float(opens.sum())
-    centre = jnp.where(opens, path, 0).sum() / count
+    centre = total(jnp.where(opens, path, 0)) / count
     centre += jnp.sqrt(spread / count) * normals(centre_key, ())
-    return centre, prior.draw(spread_key, count, jnp.where(opens, (path - centre) ** 2, 0).sum())
+    return centre, prior.draw(spread_key, count, total(jnp.where(opens, (path - centre) ** 2, 0)))
 
 
 def rough_variance(y: Array) -> Array:
@@ -119,7 +119,7 @@ class NormalRegimes(Regimes):
         mu, v2 = draw_hierarchy(keys[1], self.spread, mean, cuts, shared["v2"])
         shared = {"mu": mu, "v2": v2}
         if isinstance(self.variance, InverseGamma):
-            count, squares = (~jnp.isnan(y)).sum(), jnp.nansum((y - mean) ** 2)
+            count, squares = (~jnp.isnan(y)).sum(), total(jnp.nan_to_num(y - mean) ** 2)
             shared["variance"] = self.variance.draw(keys[2], count, squares)
         return {"mean": mean}, shared
 

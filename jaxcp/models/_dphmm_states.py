@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxcp._numerics import as_float, entry, log, with_entry
 from jaxcp.mcmc import _random
-from jaxcp.mcmc._segments import times, within_blocks
+from jaxcp.mcmc._segments import times, total, within_blocks
 from jaxcp.mcmc._target import PriorTables
 from jaxcp.priors import DirichletHMM
 
@@ -20,11 +20,11 @@ _MAP_RANGE = 12.0
 def chain_tables(prior: DirichletHMM, n: int) -> PriorTables:
     """`PriorTables.of` by running sums, which is quick enough for every iteration."""
     stays = as_float(jnp.arange(n))
-    total = stays + prior.alpha + prior.beta
-    stay = log((stays + prior.alpha) / total)
+    weight = stays + prior.alpha + prior.beta
+    stay = log((stays + prior.alpha) / weight)
     last = lax.scan(lambda so_far, step: (so_far + step, so_far), as_float(0), stay)[1]
     never = jnp.full(1, -jnp.inf)
-    cohesion = jnp.concatenate([never, last + log(prior.beta / total), never, last])
+    cohesion = jnp.concatenate([never, last + log(prior.beta / weight), never, last])
     return PriorTables(prior, as_float(cohesion), as_float(jnp.zeros(n + 1)))
 
 
@@ -39,7 +39,7 @@ def state_likelihood(
 
     def log_prob(prior: DirichletHMM) -> Array:
         weight = jnp.where(leaves, prior.beta, stays + prior.alpha)
-        return log(weight / (stays + prior.alpha + prior.beta)).sum()
+        return total(log(weight / (stays + prior.alpha + prior.beta)))
 
     return log_prob
 

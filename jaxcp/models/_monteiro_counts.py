@@ -206,4 +206,4 @@ class Blocks(eqx.Module):
         proposal = centre_shape + jnp.cos(angle) * (shape - centre_shape) + jnp.sin(angle) * fresh
         before, after = lax.map(log_ratio, jnp.stack([shape, proposal]))
         accepted = lookup(log(_random.uniform(test_key, shape.shape)), self.lasts) < after - before
-        return jnp.where(accepted, proposal, shape), as_float(accepted).mean()
+        return jnp.where(accepted, proposal, shape), as_float(accepted.sum()) / len(accepted)

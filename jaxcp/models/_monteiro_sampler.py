@@ -12,7 +12,7 @@ from jaxcp._inference._sampler import update_prior
 from jaxcp._inference._unknowns import Unknowns
 from jaxcp._numerics import LOG_2PI, as_float, log
 from jaxcp.mcmc import Move, Sampler, Sweep, dispersed_partition
-from jaxcp.mcmc._segments import per_block, within_blocks
+from jaxcp.mcmc._segments import per_block, total, within_blocks
 from jaxcp.mcmc._target import PriorTables, Target, apply_moves
 from jaxcp.models._monteiro_counts import Blocks, GivenPath, GivenSteps
 
@@ -84,7 +84,7 @@ class CountSampler(Sampler):
     ) -> tuple[Walker, Array, dict[str, Array]]:
         unknowns, keys, cuts = self._tau, jax.random.split(key), blocks.cuts
         links = as_float((~cuts[1:]).sum())
-        squares = jnp.where(cuts[1:], 0, jnp.diff(shape) ** 2).sum()
+        squares = total(jnp.where(cuts[1:], 0, jnp.diff(shape) ** 2))
 
         def given_path(position: Array) -> Array:
             tau = unknowns.at(position)
@@ -97,7 +97,7 @@ class CountSampler(Sampler):
 
         def given_standard_steps(position: Array) -> Array:
             fits = blocks.log_likelihoods(stretched(position))
-            return unknowns.log_prior(position) + jnp.where(blocks.is_anchor, fits, 0).sum()
+            return unknowns.log_prior(position) + total(jnp.where(blocks.is_anchor, fits, 0))
 
         moved, freed = Walker(walker.position, state.stretch).update(keys[1], given_standard_steps)
         info = {"tau": held, "stretch": freed}
