@@ -1,4 +1,4 @@
-"""The families for continuous data: a level or a trend, and three kinds of noise."""
+"""The families for continuous data: a level or a trend, under noise of several kinds."""
 
 import dataclasses
 import itertools
@@ -11,7 +11,7 @@ from jaxcp import blocks
 from jaxcp.models._automatic_gaussian import LeastSquares, Setting
 from jaxcp.models._automatic_search import NO_CUTS, Fitted, Search, Weighed
 
-_GENTLE, _STEEP = 2.5, 20.0
+_GENTLE, _STEEP = 2.5, 20.0  # typical rises over the series, in its standard deviations
 _SLOPE_CHARGE = 1.5  # in log evidence, for each change
 _PHIS = (0.15, 0.3, 0.45, 0.6, 0.7, 0.8, 0.9, 0.95, 0.98, 0.99, 0.997, 0.999)
 # A changing variance has one of these priors: its shape, and its centre as a share of the noise.
