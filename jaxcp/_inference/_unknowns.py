@@ -22,6 +22,18 @@ def _field_name(path: tuple) -> str:
     return next(key.name for key in reversed(path) if hasattr(key, "name"))
 
 
+def unshared(tree: Any) -> Any:
+    """Copy concrete arrays into float64 on the host. A Beta that was built in float32 holds an
+    array which otherwise breaks the lowering of a later float64 program.
+    """
+
+    def copy(leaf: Any) -> Any:
+        is_kept = isinstance(leaf, jax.core.Tracer) or not hasattr(leaf, "dtype")
+        return leaf if is_kept else np.array(leaf, np.float64)
+
+    return jax.tree.map(copy, tree)
+
+
 def _shift(tree: Any, original: Any) -> Any:
     """Subtract the discount from each concentration that had a shifted gamma prior."""
     is_shifted = lambda node: isinstance(getattr(node, "concentration", None), ShiftedGamma)  # noqa: E731

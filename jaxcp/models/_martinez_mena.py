@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from jaxcp._hyperparameters import Hyperparameter, require_arguments
 from jaxcp._inference._concentration import draw_excess
 from jaxcp._inference._sampler import SampledPartition
+from jaxcp._inference._unknowns import unshared
 from jaxcp._model import ProductPartition
 from jaxcp.blocks import OrnsteinUhlenbeck
 from jaxcp.priors import PitmanYor, PitmanYorChain, RestrictedPitmanYor, shifted_gamma
@@ -84,6 +85,7 @@ def martinez_mena(
     phi = dist.Uniform(0.0, 1.0) if phi is None else phi
     block = OrnsteinUhlenbeck(loc, c, a, b, phi, times=times)
     prior = _COMPOSITIONS[composition](sigma, shifted_gamma(1, 1) if theta is None else theta)
+    block, prior = unshared((block, prior))
     if isinstance(prior, PitmanYorChain):
         return SampledPartition(block, prior, MartinezMena.aliases)
     return MartinezMena(block, prior)

@@ -14,7 +14,7 @@ from jaxcp._hyperparameters import (
     require_positive,
 )
 from jaxcp._inference._sampler import SampledPartition, moves_for, require_columns
-from jaxcp._inference._unknowns import Unknowns
+from jaxcp._inference._unknowns import Unknowns, unshared
 from jaxcp._model import ProductPartition
 from jaxcp._numerics import as_float
 from jaxcp.blocks import Poisson, RandomWalk
@@ -71,7 +71,7 @@ class MonteiroPoisson(SampledModel, Clusters):
 
 
 def _prior(p: Hyperparameter | Prior, default: dist.Beta) -> Prior:
-    return p if isinstance(p, Prior) else Yao(default if p is None else p)
+    return unshared(p if isinstance(p, Prior) else Yao(default if p is None else p))
 
 
 def _pair(preset: str, level: Any, names: str) -> tuple[Any, Any]:
