@@ -83,7 +83,7 @@ class _Column:
 
     def samples(self) -> Iterator[Mask]:
         """Ever longer stretches, spread evenly from the first value to the last."""
-        for wanted in _SAMPLE_SIZES:
+        for wanted in _SAMPLE_SIZES.tolist():
             if self.size <= wanted:
                 yield np.ones(self.size, bool)
                 return
