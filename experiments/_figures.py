@@ -20,15 +20,17 @@ def panels(rows: int, columns: int, **sharing: Any) -> tuple[Figure, np.ndarray]
 
 
 def _grid(table: pd.DataFrame, row: str, column: str, **sharing: Any) -> tuple[Figure, list]:
-    """A titled panel for each pair of values that occurs, with its rows of the table."""
-    rows, columns = list(table[row].unique()), list(table[column].unique())
-    figure, axes = panels(len(rows), len(columns), **sharing)
+    """A column of titled panels for each value of `column`, with their rows of the table."""
+    by_column = table.groupby(column, sort=False)
+    figure, axes = panels(by_column[row].nunique().max(), by_column.ngroups, **sharing)
     cells = []
-    for (i, j), axis in np.ndenumerate(axes):
-        own = table[(table[row] == rows[i]) & (table[column] == columns[j])]
-        axis.set_title(f"{columns[j]}: {rows[i]}", fontsize=10)
-        axis.set_visible(len(own) > 0)
-        cells += [(axis, own)] * (len(own) > 0)
+    for own_axes, (name, rows) in zip(axes.T, by_column, strict=True):
+        parts = list(rows.groupby(row, sort=False))
+        for axis, (label, own) in zip(own_axes, parts, strict=False):
+            axis.set_title(f"{name}: {label}", fontsize=10)
+            cells.append((axis, own))
+        for axis in own_axes[len(parts) :]:
+            axis.set_visible(False)
     return figure, cells
 
 

@@ -21,7 +21,7 @@ class Group(NamedTuple):
 
     @property
     def num_blocks(self) -> int:
-        return 1 + np.count_nonzero(np.diff(self.means))
+        return 1 + int(np.count_nonzero(np.diff(self.means)))
 
 
 def _filled(start: str, mean: int, sizes: tuple[int, ...] = (32, 64, 128)) -> list[str]:

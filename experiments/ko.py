@@ -67,7 +67,8 @@ def _plot_regimes(experiment: Experiment, name: str, runs: dict[str, mcmc.Run], 
 
 def _mean_shift(experiment: Experiment, name: str, compared: Any, **chain: Any) -> None:
     """Fit `compared(model, changes)` to one series of each of their two models."""
-    rows, runs = [], {}
+    rows = []
+    runs: dict[str, mcmc.Run] = {}
     for (variance, value), (label, truth) in itertools.product(
         _variances(experiment), SCENARIOS.items()
     ):
@@ -94,7 +95,8 @@ def bayes_factors(experiment: Experiment) -> None:
     for (variance, value), (label, truth) in itertools.product(
         _variances(experiment), SCENARIOS.items()
     ):
-        factors = models.dphmm_normal(variance=value).bayes_factors(truth(key_for(label)))
+        model: Any = models.dphmm_normal(variance=value)
+        factors = model.bayes_factors(truth(key_for(label)))
         pairs = itertools.combinations(range(3), 2)
         row = {f"{i + 1}_vs_{j + 1}": factors[i, j] for i, j in pairs}
         rows.append({"model": label, "variance": variance} | row)

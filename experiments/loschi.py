@@ -52,7 +52,7 @@ def _fit_groups(experiment: Experiment, groups: list[Group]) -> dict[Group, Any]
 
 def _errors(group: Group, found: dict[str, Any]) -> dict[str, Any]:
     row = {"group": group.number, "n": len(group.means), "p": group.p, "pattern": group.pattern}
-    truth = {"mean": group.means, "variance": VARIANCE}
+    truth: dict[str, Any] = {"mean": group.means, "variance": VARIANCE}
     for method in METHODS:
         errors = study.squared_error_per_block(found[method], truth, group.num_blocks)
         for parameter, own in errors.groupby("name")["squared_error"]:
@@ -125,7 +125,11 @@ def dow_jones(experiment: Experiment) -> None:
     experiment.write("djia", rows)
 
 
-PARTS = {"table1": partial(table, 1), "table2": partial(table, 2), "djia": dow_jones}
+PARTS: dict[str, Any] = {
+    "table1": partial(table, 1),
+    "table2": partial(table, 2),
+    "djia": dow_jones,
+}
 main = partial(_experiment.main, __doc__, PARTS, not_quick=("table2",))
 
 if __name__ == "__main__":

@@ -60,11 +60,12 @@ def table1(experiment: Experiment) -> None:
     partitions = np.array(sorted(cuts, key=lambda row: (sum(row), np.flatnonzero(row).tolist())))
     table = pd.DataFrame({"changepoints": [listed(np.flatnonzero(row)) for row in partitions]})
     table["blocks"] = 1 + partitions.sum(1)
-    for name, prior in {
+    compared: dict[str, Any] = {
         "exchangeable": priors.PitmanYor(0.35, 2.7),
         "restricted": priors.RestrictedPitmanYor(0.35, 2.7),
         "chain": priors.PitmanYorChain(0.35, 2.7),
-    }.items():
+    }
+    for name, prior in compared.items():
         table[name] = np.exp(jax.jit(jax.vmap(prior.log_prob))(partitions))
         table[f"{name}_blocks"] = table.groupby("blocks")[name].transform("sum")
     experiment.write("table1", table)
@@ -173,7 +174,8 @@ def peso(experiment: Experiment) -> None:
         "B": models.martinez_mena(phi=0),
         "C": models.loschi_cruz(*LOSCHI_CRUZ),
     }
-    modes, laws, draws = [], [], {}
+    modes, laws = [], []
+    draws: dict[str, np.ndarray] = {}
     for name, model in compared.items():
         post = jaxcp.fit(rate, model, key=key_for("peso"))
         modes += [

@@ -114,7 +114,7 @@ def _case_study(experiment: Experiment, name: str, y: pd.Series, compared: dict[
             summaries.append({"model": label, "quantity": quantity} | spread)
         chosen = [("most probable", *each) for each in post.top_partitions(2)]
         chosen += [
-            (f"CP {cp}", post.threshold_changepoints(1 - cp), None) for cp in (0.5, 0.7, 0.9)
+            (f"CP {cp}", post.threshold_changepoints(1 - cp), np.nan) for cp in (0.5, 0.7, 0.9)
         ]
         partitions += [
             {"model": label, "rule": rule, "changes": listed(y.index[points].astype(str))}

@@ -100,7 +100,8 @@ def _partition_tables(
 ) -> Iterator[tuple[str, pd.DataFrame]]:
     found = outcome.sound["partitions"][name]
     # A parameter that the scenario lacks has no true changes.
-    true = scenario.changepoints if name == "all" else scenario.parameter_changepoints.get(name, [])
+    truths = {"all": scenario.changepoints, **scenario.parameter_changepoints}
+    true = truths.get(name, np.zeros(0, int))
     is_change = np.isin(np.arange(scenario.n), true)
     modes = study.partition_counts(found["mode"])
     yield "modes", modes.assign(changepoints=[str(list(each)) for each in modes["changepoints"]])

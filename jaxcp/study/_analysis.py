@@ -2,12 +2,11 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxcp._hyperparameters import is_distribution
+from jaxcp._hyperparameters import has_distribution
 from jaxcp._model import ProductPartition
 from jaxcp._numerics import as_float
 
@@ -77,15 +76,11 @@ def _partition(found: Any, mode: Array, mode_prob: Array) -> dict[str, Array]:
     }
 
 
-def _has_unknowns(model: Any) -> bool:
-    return any(map(is_distribution, jax.tree.leaves(model, is_leaf=is_distribution)))
-
-
 def choose_method(model: Any, method: str) -> str:
     """Resolve "auto", and refuse a method that cannot fit the model."""
     if method not in METHODS:
         raise ValueError(f"method must be one of {', '.join(METHODS)}; got {method!r}.")
-    can_be_exact = isinstance(model, ProductPartition) and not _has_unknowns(model)
+    can_be_exact = isinstance(model, ProductPartition) and not has_distribution(model)
     if method == "exact" and not can_be_exact:
         raise ValueError(
             "method 'exact' needs a block and a prior whose hyperparameters are all numbers. "
@@ -95,7 +90,7 @@ def choose_method(model: Any, method: str) -> str:
 
 
 def _for_sampling(model: Any) -> Any:
-    if not (isinstance(model, ProductPartition) and _has_unknowns(model)):
+    if not (isinstance(model, ProductPartition) and has_distribution(model)):
         return model
     if hasattr(model, "sampled"):
         return model.sampled()
