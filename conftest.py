@@ -1,8 +1,15 @@
 """Settings shared by the tests and the doctests."""
 
 import os
+from importlib.metadata import version
 
 os.environ.setdefault("MPLBACKEND", "Agg")
+# The tests compile far longer than they run, so they ask XLA to compile quickly. Set XLA_FLAGS to
+# an empty string to test the fully optimised programs that users get.
+_QUICK = "--xla_backend_optimization_level=0"
+if version("jaxlib").startswith("0.10."):
+    _QUICK += " --xla_cpu_use_fusion_emitters=false"
+os.environ.setdefault("XLA_FLAGS", _QUICK)
 
 import jax
 import pytest

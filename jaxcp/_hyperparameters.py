@@ -20,6 +20,11 @@ def is_distribution(value: object) -> bool:
     return module is not None and isinstance(value, module.Distribution)
 
 
+def has_distribution(model: object) -> bool:
+    """Whether any of a model's hyperparameters is to be inferred."""
+    return any(map(is_distribution, jax.tree.leaves(model, is_leaf=is_distribution)))
+
+
 def _to_float(value: Any) -> Any:
     # Python floats and NumPy arrays stay on the host, where float32 cannot round them.
     if isinstance(value, jax.Array) or is_distribution(value) or isinstance(value, str | None):

@@ -22,7 +22,6 @@ from jaxcp._batching import batch_shapes, map_models
 from jaxcp._hyperparameters import require_fixed, require_integer
 from jaxcp._model import ProductPartition
 from jaxcp._numerics import as_float
-from jaxcp.online._observations import observation_shape
 from jaxcp.priors import Prior
 
 __all__ = ["ChangePointSeries", "Partition"]
@@ -103,7 +102,7 @@ class ChangePointSeries(_OverTime):
             )
         self.count_bound = count_bound
         batch_shape = self._describe(model, model.prior, n)
-        event_shape = (n, *observation_shape(model.block))
+        event_shape = (n, *model.block.observation_shape)
         super().__init__(batch_shape, event_shape, validate_args=validate_args)
 
     @property

@@ -15,7 +15,7 @@ CASES += [("DirichletHMM", {"max_changes": 2}), ("PitmanYor", {"max_changes": 2}
 
 @pytest.mark.parametrize(("name", "limits"), CASES, ids=str)
 def test_log_prob_count_law_and_draws(name, limits):
-    @jax.jit(compiler_options={"xla_backend_optimization_level": 0})
+    @jax.jit
     def everything(prior, partitions, keys):
         draws = jax.vmap(lambda key: prior.sample(key, N))(keys)
         law, mean = prior.num_changes_prob(N), prior.expected_changes(N)

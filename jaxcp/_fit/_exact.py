@@ -1,6 +1,7 @@
 """`fit` by the exact engine."""
 
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 from typing import Any, TypeVar
 
@@ -125,6 +126,14 @@ def deferred(function: Callable[..., T], *arguments: Any) -> Callable[..., T]:
     return partial(_in_x64, function, *arguments)
 
 
+def in_background(function: Callable[..., T], *arguments: Any) -> Future[T]:
+    """Compile and run on a second core."""
+    pool = ThreadPoolExecutor(1)
+    future = pool.submit(deferred(function, *arguments))
+    pool.shutdown(wait=False)
+    return future
+
+
 def assemble(
     series: Series,
     model: ProductPartition,
@@ -151,31 +160,36 @@ def fit_exact(series: Series, model: ProductPartition, settings: Settings) -> Po
     n, arrays = len(series), in_float64(model)
     y = padded(series.values, arrays)
     filtered, bound = widened_filter(arrays, y, n)
-    change_prob, estimates = smoothed(filtered)
     draws_key, paths_key = jax.random.split(settings.key)
+    smoothing = in_background(smoothed, filtered)
     draws = draw_partitions(draws_key, filtered, settings.num_samples)
-
-    notes = []
     if model.prior.tracks_count:
         law, neglected = np.asarray(filtered.final), float(filtered.neglected_mass)
-        if neglected > _TOLERANCE:
-            notes.append(
-                warn(
-                    f"Results are conditional on at most {bound} changes, the most that fit in "
-                    f"memory. Up to {neglected:.2g} of the posterior lies beyond. A Yao prior "
-                    "needs no such bound."
-                )
-            )
     else:
-        law, neglected = _widened_count_law(
-            filtered, count_bounds(model, len(y)), change_prob.sum()
-        )
-        if neglected > _TOLERANCE:
-            law, neglected = counted_law(draws), 0.0
-            notes.append(
-                f"The changes are too many to count exactly, so the law of their number comes "
-                f"from {len(draws)} independent draws."
+        bounds = count_bounds(model, len(y))
+        law, neglected = _widened_count_law(filtered, bounds, draws.num_changes.mean())
+    change_prob, estimates = smoothing.result()
+
+    notes = []
+    if hasattr(model.block, "smoothed"):
+        from jaxcp._fit._inferred_draws import smoothed_average
+
+        estimates = smoothed_average([arrays.block], np.zeros(len(draws), int), y, draws)
+        notes.append(f"The estimates are averages over {len(draws)} independent partitions.")
+    if neglected > _TOLERANCE and model.prior.tracks_count:
+        notes.append(
+            warn(
+                f"Results are conditional on at most {bound} changes, the most that fit in "
+                f"memory. Up to {neglected:.2g} of the posterior lies beyond. A Yao prior "
+                "needs no such bound."
             )
+        )
+    elif neglected > _TOLERANCE:
+        law, neglected = counted_law(draws), 0.0
+        notes.append(
+            f"The changes are too many to count exactly, so the law of their number comes "
+            f"from {len(draws)} independent draws."
+        )
     return assemble(
         series,
         model,

@@ -16,7 +16,6 @@ from jaxcp._posterior import Posterior
 from jaxcp.blocks._base import Block, empty_stats
 from jaxcp.blocks._ranges import Ranges, pack
 from jaxcp.online._forecast import future_changes, future_values
-from jaxcp.online._observations import memory
 from jaxcp.partition import block_starts
 
 _CAPACITY = 1024
@@ -35,7 +34,7 @@ def _continue(
     key: PRNGKey, block: Block, y: Array, starts: Array, opens: Bool[Array, "draws horizon"]
 ) -> Float[Array, "draws horizon ..."]:
     ranges = Ranges.of(block, jax.vmap(pack, out_axes=1)(block.statistics(y)))
-    lags, n = memory(block), len(y)
+    lags, n = block.memory, len(y)
     history = jnp.concatenate([y[::-1], jnp.full((lags, *y.shape[1:]), jnp.nan)])[:lags]
 
     def draw(key: PRNGKey, start: Array, opens: Array) -> Array:

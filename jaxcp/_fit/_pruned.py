@@ -8,6 +8,7 @@ from jaxcp._fit._exact import (
     counted_law,
     deferred,
     draw_partitions,
+    in_background,
     ranked,
     require_finite_evidence,
     smoothed,
@@ -37,9 +38,10 @@ def fit_pruned(series: Series, model: ProductPartition, settings: Settings) -> P
     y, slots = padded(series.values, arrays), _slots(n, model.prior.min_length)
     filtered, dropped = pruned_filter(arrays, y, n, slots)
     require_finite_evidence(filtered)
-    change_prob, estimates = smoothed(filtered)
+    smoothing = in_background(smoothed, filtered)
     draws_key, paths_key = jax.random.split(settings.key)
     draws = draw_partitions(draws_key, filtered, settings.num_samples)
+    change_prob, estimates = smoothing.result()
 
     discarded = float(dropped.sum())
     note = (

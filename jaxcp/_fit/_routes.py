@@ -3,10 +3,9 @@
 from typing import Any
 
 import equinox as eqx
-import jax
 
 from jaxcp._fit._settings import Settings
-from jaxcp._hyperparameters import is_distribution
+from jaxcp._hyperparameters import has_distribution
 from jaxcp._model import ProductPartition
 from jaxcp._posterior import Posterior
 from jaxcp._posterior._describe import describe
@@ -54,7 +53,7 @@ def fit_model(series: Series, model: Any, settings: Settings) -> Posterior:
         )
     if isinstance(model, ProductPartition):
         _check(series, model)
-        if any(map(is_distribution, jax.tree.leaves(model, is_leaf=is_distribution))):
+        if has_distribution(model):
             from jaxcp._fit._inferred import fit_inferred
 
             return fit_inferred(series, model, settings)

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jaxcp._inference._chain_move import ChainSweep
 from jaxcp._inference._concentration import draw_excess
 from jaxcp._inference._metropolis import Walker
-from jaxcp._inference._unknowns import Unknowns
+from jaxcp._inference._unknowns import Unknowns, unshared
 from jaxcp._numerics import as_float
 from jaxcp.blocks import Block
 from jaxcp.mcmc import Move, SampledModel, Sampler, Shift, dispersed_partition
@@ -172,6 +172,13 @@ class SampledPartition(SampledModel):
 
     def notes(self, y: Float[np.ndarray, "n ..."]) -> list[str]:
         return self.block.notes(y)
+
+
+def as_sampled(model: Any) -> SampledModel:
+    """A `ProductPartition` that holds distributions, with its preset's sampler if it has one."""
+    if hasattr(model, "sampled"):
+        return model.sampled()
+    return SampledPartition(*unshared((model.block, model.prior)))
 
 
 def require_columns(owner: object, y: np.ndarray) -> None:

@@ -5,9 +5,11 @@ threshold nor the most probable partition can be trusted to keep it. Instead:
 
 1. Take the narrowest windows that each expect more than half a change, without overlap. Each
    proposes a change at its most probable time.
-2. Of two neighbours that mostly exclude each other, keep the stronger: they are one change.
-3. Keep a change if its neighbourhood more likely than not holds one. The neighbourhood takes in
-   farther times whose changes mostly occur in place of a near one.
+2. A proposal fails unless its neighbourhood more likely than not holds a change. The neighbourhood
+   takes in farther times whose changes mostly occur in place of a near one. It also fails if it
+   is the weaker of two that are one change: near ones that mostly do not occur together, or
+   distant ones that mostly exclude each other.
+3. Drop the failures, the weakest first, since a neighbour may then pass with what they held.
 4. Report no more than the posterior median number of changes, the most probable first.
 """
 
@@ -100,19 +102,29 @@ def _matches(windows: np.ndarray, draws: PartitionDraws) -> Int[np.ndarray, "k d
     return nearest
 
 
+def _weakest_failures(windows: np.ndarray, present: Bool[np.ndarray, "k draws"]) -> np.ndarray:
+    """The proposals that fail, and have no failing neighbour that is weaker still."""
+    chance, (first, _, last) = present.mean(1), windows.T
+    reach = _REACH * (last - first + 1)
+    is_near = first[1:] - last[:-1] <= reach[1:] + reach[:-1]
+    is_apart = is_near & ((present[:-1] & present[1:]).mean(1) <= 0.5)
+    rivals = np.flatnonzero(is_apart | _exclusive(present[:-1], present[1:]))
+    fails = chance <= 0.5
+    fails[rivals + (chance[rivals] >= chance[rivals + 1])] = True
+    strength = np.pad(np.where(fails, chance, np.inf), 1, constant_values=np.inf)
+    return fails & (strength[1:-1] <= strength[:-2]) & (strength[1:-1] < strength[2:])
+
+
 def locate(change_prob: np.ndarray, num_changes_prob: np.ndarray, draws: PartitionDraws) -> Located:
     """Apply the rule in this module's docstring."""
     windows = _windows(change_prob)
     nearest = _matches(windows, draws)
-    present = nearest >= 0
-    chance, rivals = present.mean(1), np.flatnonzero(_exclusive(present[:-1], present[1:]))
-    if len(rivals):
-        windows = np.delete(windows, rivals + (chance[rivals] >= chance[rivals + 1]), axis=0)
+    while (failures := _weakest_failures(windows, nearest >= 0)).any():
+        windows = windows[~failures]
         nearest = _matches(windows, draws)
-        chance = (nearest >= 0).mean(1)
 
     median = np.searchsorted(np.cumsum(num_changes_prob), 0.5 - 1e-9)
-    strongest = np.argsort(-chance, kind="stable")[: min(median, (chance > 0.5).sum())]
+    strongest = np.argsort((nearest < 0).sum(1), kind="stable")[:median]
     if len(strongest) < len(windows):
         windows = windows[np.sort(strongest)]
         nearest = _matches(windows, draws)

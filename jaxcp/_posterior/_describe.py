@@ -8,7 +8,9 @@ import numpy as np
 from jaxcp._hyperparameters import is_distribution
 
 _PUBLIC_HOMES = ("blocks", "priors")
+_LOCATIONS = ("loc", "mean", "mu0")
 _LONGEST_ARRAY = 8
+_LONGEST_LIST = 100
 
 
 def describe(value: Any) -> str:
@@ -28,14 +30,14 @@ def describe(value: Any) -> str:
     if isinstance(value, dict):
         return "{" + ", ".join(f"{key!r}: {describe(item)}" for key, item in value.items()) + "}"
     if isinstance(value, list | tuple):
+        if len(value) > _LONGEST_LIST:
+            return f"<{len(value)} values>"
         return "[" + ", ".join(map(describe, value)) + "]"
     if hasattr(value, "shape") and hasattr(value, "dtype"):
         array = np.asarray(value)
         return describe(array.tolist()) if array.size <= _LONGEST_ARRAY else f"<array{array.shape}>"
     if isinstance(value, float):
-        short = f"{value:.6g}"
-        # A location far from zero needs all its digits.
-        return short if abs(value) < 1e4 or float(short) == value else repr(value)
+        return f"{value:.6g}"
     return getattr(value, "__name__", None) or (value if type(value) is Described else repr(value))
 
 
@@ -44,4 +46,10 @@ class Described(str):
 
 
 def _call(name: str, arguments: dict[str, Any]) -> str:
-    return f"{name}(" + ", ".join(f"{k}={describe(v)}" for k, v in arguments.items()) + ")"
+    return f"{name}(" + ", ".join(f"{k}={_argument(k, v)}" for k, v in arguments.items()) + ")"
+
+
+def _argument(name: str, value: Any) -> str:
+    # A location needs all its digits, since the noise about it may be far smaller.
+    is_location = name in _LOCATIONS and isinstance(value, float)
+    return repr(float(value)).removesuffix(".0") if is_location else describe(value)

@@ -4,6 +4,8 @@ from jaxcp.blocks._base import Block
 from jaxcp.blocks._binomial import Bernoulli, Binomial
 from jaxcp.blocks._columns import Columns
 from jaxcp.blocks._gamma import Exponential, Gamma
+from jaxcp.blocks._ignoring import Ignoring
+from jaxcp.blocks._negative_binomial import NegativeBinomial
 from jaxcp.blocks._normal import Normal
 from jaxcp.blocks._normal_mean import NormalMean
 from jaxcp.blocks._normal_variance import NormalVariance
@@ -11,6 +13,7 @@ from jaxcp.blocks._ornstein_uhlenbeck import OrnsteinUhlenbeck
 from jaxcp.blocks._poisson import Poisson
 from jaxcp.blocks._random_walk import RandomWalk
 from jaxcp.blocks._regression import Regression
+from jaxcp.blocks._trend import Trend
 
 __all__ = [
     "Bernoulli",
@@ -19,6 +22,8 @@ __all__ = [
     "Columns",
     "Exponential",
     "Gamma",
+    "Ignoring",
+    "NegativeBinomial",
     "Normal",
     "NormalMean",
     "NormalVariance",
@@ -26,4 +31,5 @@ __all__ = [
     "Poisson",
     "RandomWalk",
     "Regression",
+    "Trend",
 ]

@@ -41,6 +41,23 @@ class Block(eqx.Module):
         """The estimate that is on the data's own scale, and so is plotted over them."""
         return "mean"
 
+    @property
+    def memory(self) -> int:
+        """How many earlier values the online filter must keep for `observe_next`."""
+        if type(self).statistics is not Block.statistics:
+            raise TypeError(
+                f"{type(self).__name__} overrides statistics, so it cannot take one value at a "
+                "time. Give it `memory` and `observe_next`"
+            )
+        return 0
+
+    @property
+    def observation_shape(self) -> tuple[int, ...]:
+        """The shape of one observation: that of a simulated one, if it is not a number."""
+        if not self.multivariate:
+            return ()
+        return jax.eval_shape(self.simulate, jax.random.key(0), jnp.zeros(1, bool)).shape[1:]
+
     @abc.abstractmethod
     def empty(self) -> Stats:
         """The statistics of no observations."""
@@ -95,6 +112,20 @@ class Block(eqx.Module):
         """Each observation's statistics, stacked. Override this to use lagged values."""
         y = as_float(y)
         return jax.vmap(self.observe)(y, jnp.arange(len(y)))
+
+    def observe_next(self, y: Float[Array, "..."], history: Array, t: Time) -> Stats:
+        """`observe` in a stream. `history` has at least `memory` earlier values, newest first."""
+        return self.observe(y, t)
+
+    def sample_next(self, key: PRNGKey, stats: Stats, history: Array, t: Time) -> Array:
+        """Draw the value at index t from the predictive law of a block with these statistics."""
+        if type(self).simulate is not Block.simulate:
+            raise TypeError(
+                f"{type(self).__name__} overrides simulate, so its values may depend on each "
+                "other. To forecast, give it a sample_next(key, stats, history, t) method"
+            )
+        parameter_key, data_key = jax.random.split(key)
+        return self.sample_observation(data_key, self.sample_parameters(parameter_key, stats), t)
 
     def block_statistics(self, y: Float[ArrayLike, "n ..."], partition: Bool[Array, " n"]) -> Stats:
         """The statistics of the whole block that holds each time, stacked."""

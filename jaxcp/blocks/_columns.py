@@ -52,6 +52,14 @@ class Columns(Block):
     def level(self) -> str | None:
         return None
 
+    @property
+    def memory(self) -> int:
+        return max(block.memory for block in self.blocks)
+
+    @property
+    def observation_shape(self) -> tuple[int, ...]:
+        return (len(self.blocks),)
+
     def _with(self, parts: Iterable) -> Iterable[tuple]:
         return zip(self.blocks, parts, strict=True)
 
@@ -85,6 +93,9 @@ class Columns(Block):
     def statistics(self, y: Float[ArrayLike, "n d"]) -> Stats:
         return tuple(block.statistics(own) for block, own in self._with_columns(as_float(y), 2))
 
+    def observe_next(self, y: Float[Array, " d"], history: Array, t: Time) -> Stats:
+        return tuple(b.observe_next(y[j], history[:, j], t) for j, b in enumerate(self.blocks))
+
     def merge(self, left: Stats, right: Stats) -> Stats:
         return tuple(b.merge(*pair) for b, pair in self._with(zip(left, right, strict=True)))
 
@@ -107,6 +118,10 @@ class Columns(Block):
     def sample_observation(self, key: PRNGKey, parameters: Parameters, t: Time) -> Array:
         inputs = zip(jax.random.split(key, len(self.blocks)), self._split(parameters), strict=True)
         return jnp.stack([as_float(b.sample_observation(*own, t)) for b, own in self._with(inputs)])
+
+    def sample_next(self, key: PRNGKey, stats: Stats, history: Array, t: Time) -> Array:
+        inputs = zip(jax.random.split(key, len(stats)), stats, history.T, strict=True)
+        return jnp.stack([as_float(b.sample_next(*own, t)) for b, own in self._with(inputs)])
 
     def simulate(self, key: PRNGKey, partition: Bool[Array, " n"]) -> Float[Array, "n d"]:
         keys = jax.random.split(key, len(self.blocks))

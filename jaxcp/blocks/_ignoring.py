@@ -18,7 +18,7 @@ class Ignoring(Block):
     It keeps the decision to ignore an outlier in the model, and the data as they were.
 
     >>> from jaxcp import blocks
-    >>> Ignoring(blocks.Poisson(2, 1), positions=[74, 58]).positions
+    >>> blocks.Ignoring(blocks.Poisson(2, 1), positions=[74, 58]).positions
     (58, 74)
     """
 
@@ -41,6 +41,10 @@ class Ignoring(Block):
     def level(self) -> str | None:
         return self.block.level
 
+    @property
+    def memory(self) -> int:
+        return self.block.memory
+
     def kept(self, y: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
         """The series as the inner block sees it."""
         return np.where(np.isin(np.arange(len(y)), self.positions), np.nan, y)
@@ -58,6 +62,12 @@ class Ignoring(Block):
     def statistics(self, y: Float[ArrayLike, " n"]) -> Stats:
         y = as_float(y).at[np.array(self.positions, np.int32)].set(jnp.nan, mode="drop")
         return self.block.statistics(y)
+
+    def observe_next(self, y: Float[Array, ""], history: Array, t: Time) -> Stats:
+        times = t - jnp.arange(len(history) + 1)
+        is_ignored = (times[:, None] == jnp.array(self.positions, int)).any(1)
+        kept = jnp.where(is_ignored, jnp.nan, jnp.append(y, history))
+        return self.block.observe_next(kept[0], kept[1:], t)
 
     def merge(self, left: Stats, right: Stats) -> Stats:
         return self.block.merge(left, right)
@@ -79,6 +89,9 @@ class Ignoring(Block):
 
     def sample_observation(self, key: PRNGKey, parameters: Parameters, t: Time) -> Array:
         return self.block.sample_observation(key, parameters, t)
+
+    def sample_next(self, key: PRNGKey, stats: Stats, history: Array, t: Time) -> Array:
+        return self.block.sample_next(key, stats, history, t)
 
     def simulate(self, key: PRNGKey, partition: Bool[Array, " n"]) -> Float[Array, " n"]:
         return self.block.simulate(key, partition)

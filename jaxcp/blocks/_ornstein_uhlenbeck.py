@@ -111,6 +111,15 @@ class OrnsteinUhlenbeck(StudentBlock):
         """A draw from the stationary law. `simulate` adds the correlation."""
         return parameters["mean"] + jnp.sqrt(parameters["variance"]) * jax.random.normal(key)
 
+    def sample_next(self, key: PRNGKey, stats: _Stats, history: Array, t: Time) -> Array:
+        parameter_key, noise_key = jax.random.split(key)
+        drawn = self.sample_parameters(parameter_key, stats)
+        lost = jnp.where(
+            stats.size > 0, self._forgotten(time_at(self.times, t) - stats.last_time), 1
+        )
+        mean = lost * drawn["mean"] + (1 - lost) * (self.loc + stats.last)
+        return mean + jnp.sqrt(drawn["variance"] * lost * (2 - lost)) * jax.random.normal(noise_key)
+
     def simulate(self, key: PRNGKey, partition: Bool[Array, " n"]) -> Float[Array, " n"]:
         n = len(partition)
         parameter_key, noise_key = jax.random.split(key)

@@ -53,6 +53,12 @@ class RandomWalk(Block):
             require_positive(self, "prior_variance")
 
     @property
+    def memory(self) -> int:
+        if self.prior_variance is None:
+            raise ValueError("a flat RandomWalk has no predictive density: give a prior_variance")
+        return 0
+
+    @property
     def _prior_precision(self) -> Array:
         return as_float(0 if self.prior_variance is None else 1 / self.prior_variance)
 
@@ -122,6 +128,16 @@ class RandomWalk(Block):
     ) -> Parameters:
         noise = jax.random.normal(key, (len(partition),))
         return {"mean": self.loc + self._walk(y, partition).path(noise)}
+
+    def sample_next(self, key: PRNGKey, stats: _Stats, history: Array, t: Time) -> Array:
+        """The predictive law is normal, so the slope and curvature of its logarithm give it."""
+
+        def log_density(value: Array) -> Array:
+            return self.log_marginal(self.merge(stats, self.single(value, t)))
+
+        near = as_float(self.estimates(stats)["last_mean"])
+        slope, curvature = jax.value_and_grad(jax.grad(log_density))(near)
+        return near - slope / curvature + jax.random.normal(key) / jnp.sqrt(-curvature)
 
     def simulate(self, key: PRNGKey, partition: Bool[Array, " n"]) -> Float[Array, " n"]:
         if self.prior_variance is None:

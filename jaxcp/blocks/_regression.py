@@ -133,6 +133,10 @@ class Regression(StudentBlock):
     def level(self) -> str | None:
         return None if self.lags else "mean"
 
+    @property
+    def memory(self) -> int:
+        return self.lags
+
     def empty(self) -> _Stats:
         return _Stats(Triangle.of([0] * (len(self.coefficient_names) + 1), 0), as_float(0))
 
@@ -149,6 +153,9 @@ class Regression(StudentBlock):
 
     def statistics(self, y: Float[ArrayLike, " n"]) -> _Stats:
         return super().statistics(lagged(y, self.lags) if self.lags else y)
+
+    def observe_next(self, y: Float[Array, ""], history: Array, t: Time) -> _Stats:
+        return self.observe(jnp.append(y, history[: self.lags]) if self.lags else y, t)
 
     def merge(self, left: _Stats, right: _Stats) -> _Stats:
         first_time = jnp.where(left.triangle.weights[0] > 0, left.first_time, right.first_time)
@@ -201,6 +208,15 @@ class Regression(StudentBlock):
             raise NotImplementedError("an autoregression needs its earlier values: use simulate")
         noise = jnp.sqrt(parameters["variance"]) * jax.random.normal(key)
         return self._mean_without_lags(parameters, t) + noise
+
+    def sample_next(self, key: PRNGKey, stats: _Stats, history: Array, t: Time) -> Array:
+        parameter_key, noise_key = jax.random.split(key)
+        # A trend counts from the block's first observation, which may be this one.
+        starting_now = self.empty()._replace(first_time=time_at(self.times, t))
+        drawn = self.sample_parameters(parameter_key, self.merge(stats, starting_now))
+        carried = sum(drawn[f"lag{k + 1}"] * history[k] for k in range(self.lags))
+        noise = jnp.sqrt(drawn["variance"]) * jax.random.normal(noise_key)
+        return self._mean_without_lags(drawn, t) + carried + noise
 
     def simulate(self, key: PRNGKey, partition: Bool[Array, " n"]) -> Float[Array, " n"]:
         """Draw a series from the prior, with the values before it at `loc`."""

@@ -114,6 +114,16 @@ class Trend(StudentBlock):
         noise = jnp.sqrt(parameters["variance"]) * jax.random.normal(key)
         return self.at_time(parameters, t)["mean"] + noise
 
+    def sample_next(self, key: PRNGKey, stats: _Stats, history: Array, t: Time) -> Array:
+        parameter_key, noise_key = jax.random.split(key)
+        is_new = stats.size == 0
+        first = stats.first._replace(time=jnp.where(is_new, t, stats.first.time))
+        drawn = self.sample_parameters(parameter_key, stats._replace(first=first))
+        kept = jnp.where(is_new, 0, as_float(self.phi) ** (t - stats.last.time))
+        residual = self.loc + stats.last.value - self.at_time(drawn, stats.last.time)["mean"]
+        noise = jnp.sqrt(drawn["variance"] * (1 - kept**2)) * jax.random.normal(noise_key)
+        return self.at_time(drawn, t)["mean"] + kept * residual + noise
+
     def simulate(self, key: PRNGKey, partition: Bool[Array, " n"]) -> Float[Array, " n"]:
         n, starts = len(partition), block_starts(partition)
         parameter_key, noise_key = jax.random.split(key)

@@ -8,6 +8,7 @@ def enable_compilation_cache() -> None:
     import jax
     from platformdirs import user_cache_path
 
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     if jax.config.jax_compilation_cache_dir is not None:
         return
     folder = user_cache_path("jaxcp")
@@ -17,4 +18,3 @@ def enable_compilation_cache() -> None:
         return
     if os.access(folder, os.W_OK):
         jax.config.update("jax_compilation_cache_dir", str(folder))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

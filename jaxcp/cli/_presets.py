@@ -31,9 +31,7 @@ def build(name: str, y: "np.ndarray", expected_changes: float | None) -> Any:
     if name in _BLOCKS:
         return scaled_model(name, y, expected_changes)
     if expected_changes is not None:
-        raise ValueError(
-            f"--model {name} has its paper's prior, so --expected-changes cannot apply"
-        )
+        raise ValueError(f"--model {name} sets its own prior, so --expected-changes cannot apply")
     if name == "loschi-cruz":
         normal: Any = scaled_model("normal", y).block
         return models.loschi_cruz(normal.loc, 1 / normal.kappa, 2 * normal.scale, 2 * normal.shape)

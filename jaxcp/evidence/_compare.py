@@ -12,11 +12,11 @@ from jaxcp._fit import fit
 from jaxcp._fit._exact import widened_filter
 from jaxcp._fit._routes import _check
 from jaxcp._fit._settings import in_float64, padded, warn
-from jaxcp._hyperparameters import is_distribution
+from jaxcp._hyperparameters import has_distribution
 from jaxcp._model import ProductPartition
 from jaxcp._posterior import Posterior
 from jaxcp._posterior._series import Series, as_series
-from jaxcp.blocks._ignoring import Ignoring
+from jaxcp.blocks import Ignoring
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -31,7 +31,7 @@ def _log_evidence(name: str, model: Any, series: Series) -> float:
         return model.log_evidence
     if not isinstance(model, ProductPartition):
         raise TypeError(f"{name!r} is a {type(model).__name__}, which has no computable evidence")
-    if any(map(is_distribution, jax.tree.leaves(model, is_leaf=is_distribution))):
+    if has_distribution(model):
         return _log_evidence(name, fit(series, model, method="exact"), series)
     _check(series, model)
     with jax.enable_x64(True):

@@ -15,7 +15,6 @@ from jaxcp._hyperparameters import require_fixed
 from jaxcp._model import ProductPartition
 from jaxcp._numerics import as_float, tree_where
 from jaxcp.evidence._coordinates import Coordinates
-from jaxcp.online._observations import observation_shape
 
 
 class Maximum(NamedTuple):
@@ -117,7 +116,7 @@ def maximise(
     require_fixed(model)
     if max_steps < 1:
         raise ValueError(f"max_steps must be at least 1, got {max_steps}")
-    y, axes = as_float(y), 1 + pooled + len(observation_shape(model.block))
+    y, axes = as_float(y), 1 + pooled + len(model.block.observation_shape)
     if y.ndim != axes:
         raise ValueError(
             f"y must have {axes} {'axis' if axes == 1 else 'axes'} here, got shape {y.shape}. For "

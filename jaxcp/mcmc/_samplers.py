@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from chex import PRNGKey
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxcp._hyperparameters import require_fixed
+from jaxcp._hyperparameters import has_distribution, require_fixed
 from jaxcp._model import ProductPartition
 from jaxcp._multipartition import Multipartition, Paths
 from jaxcp._numerics import as_float
@@ -186,8 +186,11 @@ def sampler(
     y = as_float(y)
     if y.ndim == 0 or len(y) == 0:
         raise ValueError(f"y must be a series of at least one value, got shape {y.shape}")
+    if isinstance(model, ProductPartition) and has_distribution(model):
+        from jaxcp._inference._sampler import as_sampled  # It builds on this module.
+
+        model = as_sampled(model)
     if isinstance(model, ProductPartition):
-        require_fixed(model)
         target = Target.of(model.block, PriorTables.of(model.prior, len(y)), y)
         return PartitionSampler(target, _schedule(moves, model.prior))
     if isinstance(model, Multipartition):

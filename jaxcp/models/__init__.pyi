@@ -9,4 +9,5 @@ from ._loschi_cruz import loschi_cruz as loschi_cruz
 from ._martinez_mena import martinez_mena as martinez_mena
 from ._monteiro import monteiro_normal as monteiro_normal
 from ._monteiro import monteiro_poisson as monteiro_poisson
+from ._multipartition_regression import multipartition_regression as multipartition_regression
 from ._peluso import peluso as peluso

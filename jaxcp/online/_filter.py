@@ -13,7 +13,7 @@ from jaxcp._model import ProductPartition
 from jaxcp._numerics import as_float, log, with_entry
 from jaxcp.blocks._base import empty_stats
 from jaxcp.online._hazard import hazard_of
-from jaxcp.online._observations import memory, observation_shape, observe, remember
+from jaxcp.online._observations import observe, remember
 from jaxcp.online._state import Hypotheses, State, weigh
 
 
@@ -69,7 +69,7 @@ def init(
         zero,
         jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (capacity, *leaf.shape)), free),
         zero,
-        as_float(jnp.full((memory(block), *observation_shape(block)), jnp.nan)),
+        as_float(jnp.full((block.memory, *block.observation_shape), jnp.nan)),
         window,
     )
 

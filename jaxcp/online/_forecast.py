@@ -8,10 +8,10 @@ from chex import PRNGKey
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxcp._numerics import tree_index, tree_where
+from jaxcp._numerics import as_float, tree_index, tree_where
 from jaxcp.blocks._base import Block, Stats, Time, empty_stats
 from jaxcp.online._hazard import hazard_of
-from jaxcp.online._observations import observe, remember, sample_next
+from jaxcp.online._observations import observe, remember
 from jaxcp.online._state import State
 from jaxcp.priors import Prior
 
@@ -69,7 +69,7 @@ def future_values(
     def step(carry: tuple[Stats, Array, Time], inputs: tuple[Array, Array]) -> tuple[tuple, Array]:
         (stats, history, t), (key, opens) = carry, inputs
         stats = tree_where(opens, empty_stats(block), stats)
-        value = sample_next(key, block, stats, history, t)
+        value = as_float(block.sample_next(key, stats, history, t))
         stats = block.merge(stats, observe(block, value, history, t)[0])
         return (stats, remember(history, value), t + 1), value
 

@@ -1,14 +1,11 @@
 """`fit` with no model, and `fit_many`. Series have at most 128 values, to share programs."""
 
-from types import SimpleNamespace
-
 import numpy as np
 import pandas as pd
 import pytest
 
 import jaxcp
 from jaxcp import blocks, datasets, fit_many, priors
-from jaxcp.blocks._ignoring import Ignoring
 
 
 def step(seed, n=100, size=8):
@@ -37,7 +34,7 @@ def test_the_printed_model_gives_the_same_answer_on_the_raw_data():
     assert post.changepoints.tolist() == [50]
     printed = post.summary().splitlines()[1].removeprefix("Model: ")
     assert "positions=[20]" in printed
-    names = SimpleNamespace(Ignoring=Ignoring, Normal=blocks.Normal)
+    names = blocks
     scope = {"ProductPartition": jaxcp.ProductPartition, "blocks": names, "priors": priors}
     again = jaxcp.fit(y, eval(printed, scope))
     np.testing.assert_allclose(again.change_prob, post.change_prob, atol=1e-5)

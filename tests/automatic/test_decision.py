@@ -59,3 +59,13 @@ def test_unlikely_changes_do_not_add_up_to_one():
 
 def test_a_change_in_a_gap_is_placed_at_its_end():
     assert located(dict.fromkeys(range(40, 60), 0.05)).points.tolist() == [59]
+
+
+def test_changes_that_come_in_bursts_are_not_all_dropped():
+    # Each of three adjacent windows expects 2/3 of a change, yet holds one in a third of the draws.
+    draws = np.zeros((900, 40), bool)
+    for burst in range(3):
+        draws[burst::3, 10 + 4 * burst : 12 + 4 * burst] = True
+    law = np.bincount(draws.sum(1)) / len(draws)
+    located = locate(draws.mean(0), law, PartitionDraws.from_batches([draws]))
+    assert len(located.points) == 1 and located.probabilities[0] == 1

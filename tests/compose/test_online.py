@@ -9,7 +9,7 @@ from scipy import integrate, stats
 from jaxcp import ProductPartition, blocks, online, priors
 from jaxcp.blocks._ignoring import Ignoring
 from jaxcp.blocks._trend import Trend
-from jaxcp.online._observations import observe, sample_next
+from jaxcp.online._observations import observe
 
 NORMAL = blocks.Normal(0.5, 0.3, 2, 1.5)
 YAO = ProductPartition(NORMAL, priors.Yao(0.2))
@@ -145,7 +145,7 @@ def test_next_value_follows_the_predictive_density(block):
                 block.merge(stats, observe(block, value, history, 9)[0])
             )
         )
-        draws = jax.vmap(lambda key: sample_next(key, block, stats, history, 9))(keys)
+        draws = jax.vmap(lambda key: block.sample_next(key, stats, history, 9))(keys)
         return draws, jnp.exp(joint(grid) - block.log_marginal(stats))
 
     for y in (Y, np.full(8, np.nan)):  # a block that goes on, and a new one

@@ -1,6 +1,5 @@
 """Every block with every prior, against enumeration."""
 
-import jax
 import numpy as np
 import pytest
 from catalogue import BLOCKS, PRIORS, with_gaps
@@ -10,13 +9,10 @@ from jaxcp import ProductPartition, exact
 
 pytestmark = pytest.mark.usefixtures("x64")
 
-# These programs run twice on seven points, so optimising them would be time lost.
-posterior = jax.jit(exact.posterior, compiler_options={"xla_backend_optimization_level": 0})
-
 
 def check(model, complete):
     for y in (complete, with_gaps(complete)):
-        found, truth = posterior(model, y), Enumeration.of(model, y)
+        found, truth = exact.posterior(model, y), Enumeration.of(model, y)
         law = np.pad(found.num_changes_prob, (0, len(y) - len(found.num_changes_prob)))
         close = {"rtol": 0, "atol": 1e-9}
         np.testing.assert_allclose(found.log_evidence, truth.log_evidence, **close)

@@ -1,0 +1,47 @@
+"""The wall time of the command, cold and warm, and how often a loop of `fit` compiles."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+
+import numpy as np
+
+
+def wall(*arguments: str, cache: str) -> float:
+    settings = {
+        "JAX_ENABLE_COMPILATION_CACHE": "true",
+        "JAX_COMPILATION_CACHE_DIR": cache,
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    start = time.perf_counter()
+    command = [sys.executable, *arguments]
+    subprocess.run(command, env=os.environ | settings, check=True, stdout=subprocess.DEVNULL)
+    return time.perf_counter() - start
+
+
+def main() -> None:
+    coal = ("-m", "jaxcp", "fit", "--example", "coal")
+    with tempfile.TemporaryDirectory() as cache:
+        cold = wall(*coal, cache=cache)
+        warm, bare, usage = (
+            min(wall(*command, cache=cache) for _ in range(3))
+            for command in (coal, ("-c", "import jax"), ("-m", "jaxcp", "--help"))
+        )
+    print(f"fit --example coal: {cold:.1f} s cold, {warm:.2f} s warm")
+    print(f"import jax: {bare:.2f} s; --help: {usage:.2f} s")
+
+    import jaxcp
+    from jaxcp.exact._api import filter_series
+
+    rng = np.random.default_rng(0)
+    for n in range(20, 1020, 10):
+        block = jaxcp.blocks.Normal(rng.normal(), 0.1, 2, 2)
+        model = jaxcp.ProductPartition(block, jaxcp.priors.Yao(1 / n))
+        jaxcp.fit(rng.normal(size=n), model, num_samples=1)
+    print(f"100 lengths and 100 models: the engine compiled {filter_series._cache_size()} times")
+
+
+if __name__ == "__main__":
+    main()
