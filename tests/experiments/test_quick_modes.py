@@ -77,7 +77,7 @@ def test_monteiro_with_counts_that_the_user_supplies(quick, tmp_path, capsys):
     np.testing.assert_allclose(pairs["correct"], np.log(tau / (1 + 2 * tau)) / 2)
     np.testing.assert_allclose(pairs["equation_19"], np.log(tau * (1 + 2 * tau)) / 2)
     clusters = table("table1").set_index(["model", "case"])["median"]
-    assert clusters["PM", 1.1] < 1.5 < 2.5 < clusters["PM", 2.1] < 4
+    assert clusters["PM", 1.1] < 2 < 3 < clusters["PM", 2.1] < clusters["PM", 3.1]
     assert clusters["PPM", 1.2] < 1.1
     cut = table("crime_partitions").query("rule == 'CP 0.5'")
     assert list(cut["changes"]) == ["[1999-04-01]"] * 2

@@ -35,10 +35,10 @@ def test_sampling_an_unknown_p_agrees_with_integrating_it(x64):
     unknown = ProductPartition(block, priors.Yao(dist.Beta(1.0, 4.0)))
     sampled = study.posterior_summary(key, unknown, y, num_samples=20_000)
     truth, found = exact["partitions"]["all"], sampled["partitions"]["all"]
-    tolerance = 4 * 0.5 / found["ess"] ** 0.5
+    tolerance = 4 * 0.5 / float(found["ess"]) ** 0.5
     assert tolerance < 0.05
     for name in truth:
         np.testing.assert_allclose(found[name] * 1.0, truth[name] * 1.0, atol=tolerance)
     expected_p = (1 + truth["change_prob"].sum()) / (1 + 4 + 7)
-    assert sampled["hyperparameters"]["p"] == pytest.approx(float(expected_p), abs=tolerance)
+    assert float(sampled["hyperparameters"]["p"]) == pytest.approx(float(expected_p), abs=tolerance)
     assert not exact["truncated"]
