@@ -46,10 +46,16 @@ class Described(str):
 
 
 def _call(name: str, arguments: dict[str, Any]) -> str:
-    return f"{name}(" + ", ".join(f"{k}={_argument(k, v)}" for k, v in arguments.items()) + ")"
+    shown = {key: describe(value) for key, value in arguments.items()}
+    variance = arguments.get("scale", arguments.get("variance"))
+    for key in _LOCATIONS:
+        if isinstance(arguments.get(key), float):
+            shown[key] = _location(arguments[key], variance)
+    return f"{name}(" + ", ".join(f"{key}={text}" for key, text in shown.items()) + ")"
 
 
-def _argument(name: str, value: Any) -> str:
-    # A location needs all its digits, since the noise about it may be far smaller.
-    is_location = name in _LOCATIONS and isinstance(value, float)
-    return repr(float(value)).removesuffix(".0") if is_location else describe(value)
+def _location(value: float, variance: Any) -> str:
+    """As many digits as the noise about it calls for, or all of them if that is unknown."""
+    tolerance = 1e-5 * variance**0.5 if isinstance(variance, float) else 0
+    candidates = (f"{value:.{digits}g}" for digits in range(6, 18))
+    return next(text for text in candidates if abs(float(text) - value) <= tolerance)
