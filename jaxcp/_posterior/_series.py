@@ -35,7 +35,8 @@ def as_series(y: Any, index: Any = None) -> Series:
     """Accept a list, an array, or a pandas or Polars series or table."""
     if isinstance(y, Series):
         return y
-    name, columns, notes = getattr(y, "name", None), (), None
+    name, notes = getattr(y, "name", None), None
+    columns: tuple[str, ...] = ()
     if _is_from(y, "polars", "DataFrame") or _is_from(y, "pandas", "DataFrame"):
         y = _dates_to_index(y.to_pandas() if _is_from(y, "polars", "DataFrame") else y)
         columns = tuple(str(column) for column in y.columns)
@@ -87,7 +88,7 @@ def _as_index(index: Any) -> Any:
 
 def _as_floats(y: Any, index: Any) -> Float[np.ndarray, "n ..."]:
     if isinstance(y, np.ma.MaskedArray):
-        y = y.astype(object).filled(np.nan)
+        y = np.ma.filled(y.astype(object), np.nan)
     try:
         raw = np.asarray(y)
     except ValueError:

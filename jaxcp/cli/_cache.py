@@ -9,7 +9,7 @@ def enable_compilation_cache() -> None:
     from platformdirs import user_cache_path
 
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    if jax.config.jax_compilation_cache_dir is not None:
+    if jax.config.values["jax_compilation_cache_dir"] is not None:
         return
     folder = user_cache_path("jaxcp")
     try:

@@ -17,6 +17,9 @@ from jaxcp.exact._forward import matmul
 from jaxcp.exact._tiles import Tile
 
 Estimator: TypeAlias = Callable[[Any, Stats], Parameters]
+# Beyond this, marking every chunk for every tile would cost more than the tiles, so `whole` comes
+# from differences after all. A series that long needs float64 anyway.
+_MOST_CHUNKS_TO_MASK = 1024
 
 
 class _Cover(Collector):
@@ -44,14 +47,18 @@ class _Cover(Collector):
         ones = jnp.ones(len(relevance))
         by_start = jnp.stack([matmul(ones, term) for term in terms])
         by_end = jnp.stack([matmul(term, ones) for term in terms])
-        chunks = jnp.arange(len(self.whole))[:, None, None]
-        is_between = (tile.start_chunk < chunks) & (chunks < tile.end_chunk)
         return dataclasses.replace(
             self,
             by_start=add_entry(self.by_start, tile.start_chunk, by_start),
             by_end=add_entry(self.by_end, tile.end_chunk, by_end),
-            whole=self.whole + is_between * by_end.sum(1, keepdims=True),
+            whole=self._whole_with(tile, by_end.sum(1, keepdims=True)),
         )
+
+    def _whole_with(self, tile: Tile, total: Array) -> Array:
+        if len(self.whole) > _MOST_CHUNKS_TO_MASK:
+            return self.whole
+        chunks = jnp.arange(len(self.whole))[:, None, None]
+        return self.whole + ((tile.start_chunk < chunks) & (chunks < tile.end_chunk)) * total
 
     def _up_to(self) -> Float[Array, "width width"]:
         """Multiplying by this takes cumulative sums."""
@@ -59,7 +66,11 @@ class _Cover(Collector):
 
     def total(self) -> Float[Array, "chunks values width"]:
         partly = matmul(self.by_start, self._up_to()) + matmul(self.by_end, self._up_to().T)
-        return partly + self.whole + self.inside
+        whole = self.whole
+        if len(whole) > _MOST_CHUNKS_TO_MASK:
+            begun, ended = (part.sum(-1, keepdims=True) for part in (self.by_start, self.by_end))
+            whole = jnp.cumsum(begun - ended, 0) - begun
+        return partly + whole + self.inside
 
 
 def smooth(

@@ -5,6 +5,8 @@ plus twice the sum of 1 - 2π(i, j) over the pairs i < j that the partition join
 blocks, so dynamic programming minimises it.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
@@ -23,7 +25,7 @@ def least_squares(filtered: Filter, counts: int | None) -> Bool[Array, " size"]:
         for table in (*filtered.log_tables(), backward(filtered, Collector()).end_masses)
     )
 
-    def extend(carry: tuple, end: Array) -> tuple[tuple, tuple[Array, Array]]:
+    def extend(carry: Any, end: Array) -> tuple[Any, Any]:
         together, loss, best = carry  # π(·, end), each block's loss, the least loss before a start
         together = together.at[end].set(1)
         loss += lax.cumsum(jnp.where(times < end, 1 - 2 * together, 0), reverse=True)

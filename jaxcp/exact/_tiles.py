@@ -109,7 +109,8 @@ def prepare(
     inner = as_float(prior.log_cohesion(as_float(jnp.maximum(jnp.arange(len(times) + 1), 1))))
     last = as_float(prior.log_last_cohesion(as_float(jnp.maximum(n - times, 1))))
     weigher = Weigher(block, block.tabulated(size), inner, jnp.int32(n), prior.min_length)
-    last = jnp.broadcast_to(last, times.shape).reshape(-1, width)
+    # Were this a plain broadcast, XLA would rebuild all of it for every chunk.
+    last = jnp.where(times < n, last, -1).reshape(-1, width)
     return weigher, singles, last, prior.count_table(n, size)
 
 

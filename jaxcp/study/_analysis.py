@@ -90,13 +90,12 @@ def choose_method(model: Any, method: str) -> str:
 
 
 def _for_sampling(model: Any) -> Any:
+    """Choose the sampler while the model is still concrete, outside `mcmc.run`'s trace."""
     if not (isinstance(model, ProductPartition) and has_distribution(model)):
         return model
-    if hasattr(model, "sampled"):
-        return model.sampled()
-    from jaxcp._inference._sampler import SampledPartition
+    from jaxcp._inference._sampler import as_sampled
 
-    return SampledPartition(model.block, model.prior)
+    return as_sampled(model)
 
 
 def effective_draws(trace: Float[ArrayLike, "chains samples"]) -> Float[Array, ""]:

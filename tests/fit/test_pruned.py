@@ -11,7 +11,9 @@ BLOCK = blocks.NormalMean(0, 4, 1)
 
 
 @pytest.mark.parametrize("prior", [priors.Yao(0.005), priors.DirichletHMM(300, 2, min_length=70)])
-def test_pruning_agrees_with_the_exact_engine(prior):
+def test_pruning_agrees_with_the_exact_engine(prior, monkeypatch):
+    # The pruned engine has 24 chunks here and the exact one 12, so each sums estimates its own way.
+    monkeypatch.setattr("jaxcp.exact._estimates._MOST_CHUNKS_TO_MASK", 20)
     y, model = NOISE + 2 * (np.arange(N) // 150 % 2), ProductPartition(BLOCK, prior)
     pruned, exact = jaxcp.fit(y, model, method="pruned"), jaxcp.fit(y, model)
     assert 0 < pruned.diagnostics["pruning"]["discarded_mass"] < 1e-9
