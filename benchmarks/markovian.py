@@ -1,10 +1,9 @@
 """The speed of the models with dependence and inferred hyperparameters, on one core.
 
-    python benchmarks/markovian.py [ar1] [peso] [studies] [--data DIR]
+    python benchmarks/markovian.py [ar1] [peso] [--data DIR]
 
 ar1: effective draws of the number of changes a second, on 1,500 points in three AR(1) blocks.
 peso: Martínez and Mena's model A. DIR holds mxn_usd.csv, FRED's DEXMXUS for 2007-2012.
-studies: the cost of an iteration of each sampler, on the papers' own sizes.
 
 Times are the CPU time of the process. Compilation is timed apart, with the disk cache off.
 """
@@ -24,7 +23,7 @@ import pandas as pd  # noqa: E402
 from numpyro.diagnostics import effective_sample_size  # noqa: E402
 
 import jaxcp  # noqa: E402
-from jaxcp import datasets, mcmc, models, study  # noqa: E402
+from jaxcp import mcmc, models  # noqa: E402
 
 
 def three_blocks() -> np.ndarray:
@@ -71,39 +70,12 @@ def peso(data: Path | None) -> None:
     print(f"  {', '.join(y.index[points].astype(str))} (probability {probability:.4f})")
 
 
-def studies(replicates: int = 16, iterations: int = 1000) -> None:
-    rng = np.random.default_rng(0)
-    shift = rng.normal(np.repeat([1, 3], [50, 100]), 3**0.5)
-    counts = rng.poisson(np.repeat([10, 17, 25], 20)).astype(float)
-    growth, normal = datasets.load("us_gdp_growth").to_numpy(), models.dphmm_normal(alpha=3, beta=2)
-    cases = {
-        "martinez_mena": (models.martinez_mena(), shift),
-        "dphmm_normal": (normal, shift),
-        "  delete-only": (normal.delete_only(), shift),
-        "dphmm_ar": (models.dphmm_ar(), growth),
-        "  delete-only ": (models.dphmm_ar().delete_only(), growth),
-        "monteiro_normal": (models.monteiro_normal(level=(0, 25)), shift),
-        "monteiro_poisson": (models.monteiro_poisson(), counts),
-    }
-    for name, (model, y) in cases.items():
-
-        def analyse(key: jax.Array, y: jax.Array, model: object = model.sampled()) -> jax.Array:
-            run = mcmc.run(key, model, y, num_warmup=iterations // 2, num_samples=iterations // 2)
-            return run.partitions["all"].num_changes.mean()
-
-        simulate = partial(lambda y, key: jax.numpy.asarray(y), y)
-        options = {"key": jax.random.key(0), "num_replicates": replicates}
-        timing = timed(partial(study.run, simulate, analyse, **options), repeats=1)
-        each = timing.run / replicates / iterations * 1e6
-        print(f"{name:17} n = {len(y):3}  compile {timing.compile:4.1f} s, {each:5.1f} µs a step")
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["ar1", "peso", "studies"])
+    parser.add_argument("parts", nargs="*", default=["ar1", "peso"])
     parser.add_argument("--data", type=Path, metavar="DIR")
     arguments = parser.parse_args()
-    parts = {"ar1": ar1, "peso": partial(peso, arguments.data), "studies": studies}
+    parts = {"ar1": ar1, "peso": partial(peso, arguments.data)}
     if unknown := set(arguments.parts) - set(parts):
         parser.error(f"unknown part {unknown.pop()!r}; choose from {', '.join(parts)}")
     jax.config.update("jax_enable_compilation_cache", False)
