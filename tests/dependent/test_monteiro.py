@@ -109,3 +109,14 @@ def test_a_higher_cut_probability_cuts_more():
     cut = models.monteiro_normal().cut_partition
     assert cut([0, 0.2, 0.6, 0.4]).tolist() == [False, False, True, False]
     assert cut([0, 0.2, 0.6, 0.4], 0.7).tolist() == [False, False, True, True]
+
+
+def test_fixed_hyperparameters_give_the_smoothed_mean():
+    y = np.array([0.2, -0.1, 0.4, 3.0, 3.3])
+    post = jaxcp.fit(y, models.monteiro_normal(tau_mu=5, tau_y=3, p=0.8))
+    steps = np.diff(np.eye(len(y)), axis=0)
+    means = [
+        np.linalg.solve(3 * np.eye(len(y)) + 5 * (steps.T * ~cuts[1:]) @ steps, 3 * y)
+        for cuts in post.draws.to_boolean()
+    ]
+    np.testing.assert_allclose(post.estimates["mean"], np.mean(means, 0), atol=1e-9)
