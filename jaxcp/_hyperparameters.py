@@ -89,14 +89,15 @@ def require_arguments(
             check(type(preset, (), {name: _to_float(value)})(), name)
 
 
+def require_count(name: str, value: Any, minimum: int) -> None:
+    """Raise unless the value is a whole number of at least `minimum`."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < minimum:
+        raise ValueError(f"{name} must be an integer of at least {minimum}, got {value!r}")
+
+
 def require_integer(owner: object, name: str, minimum: int) -> None:
-    """Raise unless a static field is a whole number of at least `minimum`."""
-    value = getattr(owner, name)
-    if not isinstance(value, int | np.integer) or value < minimum:
-        raise ValueError(
-            f"{type(owner).__name__}: {name} must be an integer of at least {minimum}, "
-            f"got {value!r}"
-        )
+    """`require_count` for a static field."""
+    require_count(f"{type(owner).__name__}: {name}", getattr(owner, name), minimum)
 
 
 def require_length(owner: object, name: str, n: int) -> None:
