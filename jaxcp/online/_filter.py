@@ -4,11 +4,10 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxcp._hyperparameters import require_fixed
+from jaxcp._hyperparameters import require_count, require_fixed
 from jaxcp._model import ProductPartition
 from jaxcp._numerics import as_float, log, with_entry
 from jaxcp.blocks._base import empty_stats
@@ -26,7 +25,7 @@ class Info(NamedTuple):
         recent_change_prob: The probability that one of the latest `window` times did.
         length: The most probable length of the current block.
         pruned_mass: The probability that this step discarded.
-        rejected: Whether the value is infinite or has no density, as a negative count has none.
+        rejected: Whether the value is infinite or has no density, as a count of -1 has none.
             `log_predictive` is then -inf, and the state treats the time as unobserved.
     """
 
@@ -54,10 +53,9 @@ def init(
     if not isinstance(model, ProductPartition):
         raise TypeError(f"the online filter needs a ProductPartition, got {type(model).__name__}")
     require_fixed(model)
-    sizes = (("capacity", capacity, 2), ("window", window, 1), ("num_counts", num_counts, 2))
-    for name, value, least in sizes:
-        if not isinstance(value, int | np.integer) or value < least:
-            raise ValueError(f"{name} must be an integer of at least {least}, got {value!r}")
+    require_count("capacity", capacity, 2)
+    require_count("window", window, 1)
+    require_count("num_counts", num_counts, 2)
     counts = jnp.zeros(num_counts if hazard_of(model.prior).uses_count else 1)
     zero, block = jnp.int32(0), model.block
     free = Hypotheses(as_float(-jnp.inf), zero, empty_stats(block), as_float(0), counts)
@@ -98,7 +96,7 @@ def _narrow_counts(kept: Hypotheses) -> tuple[Hypotheses, Float[Array, ""], Bool
 @jax.jit
 def update(state: State, observation: Float[ArrayLike, "..."]) -> tuple[State, Info]:
     """Take in the next observation. NaN is unobserved: time passes, and nothing is learnt."""
-    value, shape = as_float(observation), state._history.shape[1:]
+    value, shape = as_float(observation), state._observation_shape
     if value.shape != shape:
         raise ValueError(
             f"update takes one observation, of shape {shape}, but got shape {value.shape}. "
@@ -143,7 +141,7 @@ def _scan(state: State, y: Float[Array, "n ..."]) -> tuple[State, Info]:
 
 def run(state: State, y: Float[ArrayLike, "n ..."]) -> tuple[State, Info]:
     """`update` with each value of a series in turn. The `Info` has an entry for each time."""
-    y, shape = as_float(y), state._history.shape[1:]
+    y, shape = as_float(y), state._observation_shape
     if y.ndim == 0 or y.shape[1:] != shape:
         raise ValueError(f"run takes a series of observations of shape {shape}, got {y.shape}")
     return _scan(state, y)

@@ -1,5 +1,6 @@
 """Simulate the future of a series, with the changes that it may hold."""
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ from chex import PRNGKey
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxcp._hyperparameters import require_count
 from jaxcp._numerics import as_float, tree_index, tree_where
 from jaxcp.blocks._base import Block, Stats, Time, empty_stats
 from jaxcp.online._hazard import hazard_of
@@ -17,7 +19,7 @@ from jaxcp.priors import Prior
 
 
 class Forecast(NamedTuple):
-    """Independent draws of the future.
+    """Independent draws of the future. From `vmap`, each array has the batch axes first.
 
     Attributes:
         draws: The values at each of the next times.
@@ -28,17 +30,26 @@ class Forecast(NamedTuple):
     changes: Bool[Array, "draws horizon"]
 
     @property
+    def _by_draw(self) -> Float[Array, "draws ..."]:
+        return jnp.moveaxis(self.draws, self.changes.ndim - 2, 0)
+
+    @property
     def median(self) -> Float[Array, "horizon ..."]:
         """The point forecast. A new block's heavy tails make the mean a poor one."""
-        return jnp.median(self.draws, axis=0)
+        return jnp.median(self._by_draw, axis=0)
 
     def interval(self, level: float = 0.9) -> Float[Array, "2 horizon ..."]:
         """The lower and upper end of a central interval at each time."""
         if not 0 < level < 1:
             raise ValueError(f"level must lie strictly between 0 and 1, got {level}")
         # Between the draws of ranks r and m + 1 - r, a new one falls with chance 1 - 2r / (m + 1).
-        rank = max(int((1 - level) / 2 * (len(self.draws) + 1) + 1e-9), 1)
-        ordered = jnp.sort(self.draws, axis=0)
+        ordered = jnp.sort(self._by_draw, axis=0)
+        rank = int((1 - level) / 2 * (len(ordered) + 1) + 1e-9)
+        if rank < 1:
+            raise ValueError(
+                f"an interval of level {level} needs num_samples of at least "
+                f"{math.ceil(2 * (1 - 1e-9) / (1 - level)) - 1}, but there are {len(ordered)} draws"
+            )
         return jnp.stack([ordered[rank - 1], ordered[-rank]])
 
 
@@ -84,9 +95,8 @@ def forecast(key: PRNGKey, state: State, horizon: int, num_samples: int = 2000) 
     new blocks, whose parameters come from the prior. An autoregression whose latest values are
     unobserved has no forecast, and gives NaN.
     """
-    for name, value in (("horizon", horizon), ("num_samples", num_samples)):
-        if value < 1:
-            raise ValueError(f"{name} must be at least 1, got {value}")
+    require_count("horizon", horizon, 1)
+    require_count("num_samples", num_samples, 1)
     weights = jnp.where(state.time > 0, state._weights, 1)
 
     def draw(key: PRNGKey) -> Forecast:

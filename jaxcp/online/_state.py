@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxcp._hyperparameters import require_count
 from jaxcp._model import ProductPartition
 from jaxcp._numerics import as_float, log, log_sum_exp
 from jaxcp.blocks._base import Parameters, Stats, empty_stats
@@ -50,8 +51,21 @@ class State(eqx.Module):
     _history: Float[Array, "lags ..."]
     _window: int = eqx.field(static=True)
 
+    def _require_one_stream(self) -> None:
+        if jnp.ndim(self.time):
+            raise ValueError(
+                f"this state holds a batch of streams, of shape {self.time.shape}. Use it under "
+                "jax.vmap, as in jax.vmap(online.State.estimates)(states)"
+            )
+
+    @property
+    def _observation_shape(self) -> tuple[int, ...]:
+        self._require_one_stream()
+        return self._history.shape[1:]
+
     @property
     def _weights(self) -> Float[Array, " slots"]:
+        self._require_one_stream()
         return jnp.exp(self._hypotheses.log_weight)
 
     def length_prob(self, max_length: int | None = None) -> Float[Array, " max_length+1"]:
@@ -60,8 +74,7 @@ class State(eqx.Module):
         The last entry also collects all longer blocks. `max_length` is the capacity by default.
         """
         last = len(self._weights) if max_length is None else max_length
-        if last < 1:
-            raise ValueError(f"max_length must be at least 1, got {max_length}")
+        require_count("max_length", last, 1)
         return jnp.zeros(last + 1).at[self._hypotheses.length.clip(max=last)].add(self._weights)
 
     def recent_change_prob(self, window: Int[ArrayLike, ""] | None = None) -> Float[Array, ""]:
@@ -69,9 +82,9 @@ class State(eqx.Module):
 
         The start of the series is not a change. The default is the window given to `init`.
         """
-        length = self._hypotheses.length
+        length, weights = self._hypotheses.length, self._weights
         is_recent = (length <= (self._window if window is None else window)) & (length < self.time)
-        return jnp.minimum(jnp.where(is_recent, self._weights, 0).sum(), 1)
+        return jnp.minimum(jnp.where(is_recent, weights, 0).sum(), 1)
 
     @jax.jit
     def estimates(self) -> Parameters:
@@ -79,13 +92,14 @@ class State(eqx.Module):
         block, weights = self.model.block, self._weights
         weights = jnp.where(self.time > 0, weights, 1 / len(weights))
         values = jax.vmap(block.estimates)(self._hypotheses.stats)
-        means = {name: (weights * value).sum() for name, value in values.items()}
+        # A hypothesis with no weight may hold an infinite estimate.
+        means = {k: (weights * jnp.where(weights > 0, v, 0)).sum() for k, v in values.items()}
         return block.at_time(means, jnp.maximum(self.time - 1, 0))
 
     @jax.jit
     def log_predictive(self, value: Float[ArrayLike, "..."]) -> Float[Array, "..."]:
         """The log density of the next observation, at one value or at an array of them."""
-        shape = self._history.shape[1:]
+        shape = self._observation_shape
         value = as_float(value)
         batch = value.shape[: value.ndim - len(shape)]
         if value.shape[len(batch) :] != shape:
@@ -129,6 +143,8 @@ def weigh(state: State, single: Stats) -> tuple[Hypotheses, Hypotheses, Float[Ar
         stats = block.merge(one.stats, single)
         log_marginal = block.log_marginal(stats)
         log_weight = one.log_weight + (log_marginal - one.log_marginal)
+        # A value may have a density on its own and none in this block, as on overflow.
+        log_weight = jnp.where(jnp.isfinite(log_weight), log_weight, -jnp.inf)
         return Hypotheses(log_weight, one.length + 1, stats, log_marginal, one.counts)
 
     old, new = _advance(state)

@@ -84,6 +84,30 @@ def test_an_impossible_value_is_flagged_and_spoils_nothing(bad):
     assert state.log_evidence == online.run(start, COUNTS)[0].log_evidence
 
 
+def test_a_value_with_no_density_in_its_block_spoils_nothing():
+    start = online.init(ProductPartition(blocks.Exponential(2, 1), priors.Yao(0.1)), 8)
+    state, info = online.run(start, np.array([-0.5, -0.5, 0, 0]))
+    assert np.isfinite(info.log_predictive).all()
+    assert state.length_prob().sum() == pytest.approx(1, abs=1e-6)
+    assert np.isfinite(state.estimates()["rate"])
+
+
+def test_a_batch_of_states_is_not_taken_for_one():
+    states = jax.tree.map(lambda leaf: np.stack([leaf] * 8), online.init(YAO, 8))
+    for call in (states.length_prob, states.recent_change_prob, lambda: online.update(states, Y)):
+        with pytest.raises(ValueError, match="batch of streams"):
+            call()
+
+
+def test_a_batch_of_forecasts_is_summarised_over_its_draws():
+    draws = np.arange(1.0, 20)[:, None] * np.array([1, 10])[:, None, None]
+    ahead = online.Forecast(draws, draws < 0)
+    assert ahead.median.tolist() == [[10], [100]]
+    assert ahead.interval(0.9).tolist() == [[[1], [10]], [[19], [190]]]
+    with pytest.raises(ValueError, match="at least 199, but there are 19"):
+        ahead.interval(0.99)
+
+
 def test_filter_maps_and_differentiates(x64):
     def evidence(p):
         return online.run(online.init(ProductPartition(NORMAL, priors.Yao(p)), 8), Y)[
