@@ -1,5 +1,6 @@
 """Models whose hyperparameters have batch axes, as they do under NumPyro's plates."""
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -57,6 +58,18 @@ def batch_shapes(model: Any, n: int) -> list[tuple[int, ...]]:
             )
         batches.append(batch)
     return batches
+
+
+def check_concrete(model: Any, y: Any, shape: tuple[int, ...]) -> None:
+    """Run `model.check_data` on each series of this shape in y, unless y is traced."""
+    # Nor can a check be made that needs the value of a traced or batched hyperparameter.
+    with contextlib.suppress(jax.errors.TracerArrayConversionError):
+        values = np.asarray(y, float)
+        if np.isinf(values).any():
+            raise ValueError("the series has an infinite value. Use NaN for an unobserved one")
+        if not any(batch_shapes(model, shape[0])):
+            for series in values.reshape(-1, *shape):
+                model.check_data(series)
 
 
 def map_models(

@@ -6,20 +6,18 @@
 (3, 40)
 """
 
-import contextlib
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from chex import PRNGKey
 from jaxtyping import Array, ArrayLike, Bool, Float
 from numpyro.distributions import Distribution, constraints
 
 from jaxcp import exact
-from jaxcp._batching import batch_shapes, map_models
-from jaxcp._hyperparameters import require_fixed, require_integer
+from jaxcp._batching import batch_shapes, check_concrete, map_models
+from jaxcp._hyperparameters import require_count, require_fixed
 from jaxcp._model import ProductPartition
 from jaxcp._numerics import as_float
 from jaxcp.priors import Prior
@@ -38,14 +36,16 @@ class _RealOrMissing(constraints.ParameterFreeConstraint):
 class _OverTime(Distribution):
     """A law on arrays whose first event axis is time, given by a pytree that may be batched."""
 
+    n: int
+
     pytree_data_fields = ("_law",)
     pytree_aux_fields = ("n",)
     has_rsample = False
 
     def _describe(self, law: Any, prior: Prior, n: int) -> tuple[int, ...]:
         """Check and keep the arguments, and return the batch shape."""
+        require_count("n", n, 1)
         self._law, self.n = law, n
-        require_integer(self, "n", 1)
         require_fixed(law)
         prior.check_length(n)
         return jnp.broadcast_shapes(*batch_shapes(law, n))
@@ -85,6 +85,8 @@ class ChangePointSeries(_OverTime):
         validate_args: Whether to check series that are not traced against the block.
     """
 
+    count_bound: int | None
+
     pytree_aux_fields = ("count_bound",)
 
     def __init__(
@@ -121,18 +123,9 @@ class ChangePointSeries(_OverTime):
             return exact.log_evidence(model, y, count_bound=self.count_bound)
 
         log_prob = self._weigh(weigh, as_float(value))
-        if self._validate_args and not isinstance(value, jax.core.Tracer):
-            self._check(np.asarray(value, float))
+        if self._validate_args:
+            check_concrete(self.model.block, value, self.event_shape)
         return log_prob
-
-    def _check(self, value: np.ndarray) -> None:
-        if np.isinf(value).any():
-            raise ValueError("the series has an infinite value. Use NaN for an unobserved one")
-        if not any(batch_shapes(self.model.block, self.n)):
-            # A check that needs a latent hyperparameter's value cannot be made.
-            with contextlib.suppress(jax.errors.TracerArrayConversionError):
-                for series in value.reshape(-1, *self.event_shape):
-                    self.model.block.check_data(series)
 
 
 class Partition(_OverTime):

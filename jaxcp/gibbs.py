@@ -20,12 +20,12 @@ from numpyro.infer import NUTS, Gibbs
 from numpyro.infer.mcmc import MCMCKernel
 
 from jaxcp import mcmc
-from jaxcp._hyperparameters import require_fixed
+from jaxcp._batching import check_concrete
+from jaxcp._hyperparameters import require_count, require_fixed
 from jaxcp._model import ProductPartition
 from jaxcp._multipartition import Multipartition, Paths
 from jaxcp._numerics import as_float
 from jaxcp.distributions import Partition
-from jaxcp.mcmc._chain import require_count
 from jaxcp.mcmc._samplers import MultipartitionState
 from jaxcp.models._bmcp import NormalMultipartition
 from jaxcp.priors import Prior
@@ -84,7 +84,7 @@ def _normal_log_density(
 ) -> Float[Array, ""]:
     """log p(paths, y | partitions) for BMCP and the multipartition regression."""
     laws = {"variance": dist.InverseGamma(model.d / 2, model.a / 2)}
-    for name in set(model.names) - {"variance"}:
+    for name in sorted(set(model.names) - {"variance"}):
         block, _ = model.conditional(name, y, {k: v for k, v in paths.items() if k != name})
         laws[name] = dist.Normal(block.loc, jnp.sqrt(block.variance))
     is_seen = ~jnp.isnan(y)
@@ -132,6 +132,7 @@ def observe(
         raise ValueError(
             f"observe takes one series, got shape {observed.y.shape}. Call it once for each"
         )
+    check_concrete(getattr(model, "block", model), y, observed.y.shape)
     if isinstance(model, Multipartition):
         numpyro.factor(name, _observe_multipartition(observed))
         return
@@ -163,6 +164,8 @@ class PartitionGibbs(MCMCKernel):
         moves: The schedule of `jaxcp.mcmc` moves.
         num_steps: Iterations of that schedule for each turn. They are cheap beside NUTS's.
     """
+
+    model: Callable
 
     sample_field = "z"
 

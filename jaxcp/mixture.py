@@ -15,15 +15,14 @@ from jaxcp._fit._inferred_ranking import top_partitions
 from jaxcp._fit._paths import draw_paths
 from jaxcp._fit._routes import _check
 from jaxcp._fit._settings import in_float64, padded, warn
-from jaxcp._hyperparameters import require_fixed
+from jaxcp._hyperparameters import require_count, require_fixed
 from jaxcp._model import ProductPartition
 from jaxcp._posterior import Posterior
 from jaxcp._posterior._draws import PartitionDraws, PathDraws
 from jaxcp._posterior._series import Series, as_series
 from jaxcp.exact._filter import NEGLIGIBLE
-from jaxcp.mcmc._chain import require_count
 
-__all__ = ["Mixture", "from_draws"]
+__all__ = ["from_draws"]
 
 _LONGEST_VECTOR = 32  # Longer sites are not hyperparameters worth a line in the summary.
 

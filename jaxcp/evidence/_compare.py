@@ -16,7 +16,6 @@ from jaxcp._hyperparameters import has_distribution
 from jaxcp._model import ProductPartition
 from jaxcp._posterior import Posterior
 from jaxcp._posterior._series import Series, as_series
-from jaxcp.blocks import Ignoring
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -46,7 +45,7 @@ def _modelled(block: blocks.Block, y: np.ndarray) -> np.ndarray:
     """Which values the evidence is a density for. An autoregression conditions on some."""
     if isinstance(block, blocks.Columns):
         return np.stack(list(map(_modelled, block.blocks, y.T)), 1)
-    if isinstance(block, Ignoring):
+    if isinstance(block, blocks.Ignoring):
         return _modelled(block.block, block.kept(y))
     lags = getattr(block, "lags", 0)
     seen = np.pad(~np.isnan(y), [(lags, 0)] + [(0, 0)] * (y.ndim - 1))
@@ -60,6 +59,10 @@ def _is_flat(node: Any) -> bool:
 
 def _warn_if_incomparable(models: Mapping[str, Any], y: np.ndarray) -> None:
     models = {name: m.model if isinstance(m, Posterior) else m for name, m in models.items()}
+    # A posterior from a file has only its model's description.
+    if loaded := [name for name, model in models.items() if isinstance(model, str)]:
+        warn(f"{loaded} came from files, so their lags and priors cannot be checked as comparable.")
+    models = {name: model for name, model in models.items() if name not in loaded}
     for name, model in models.items():
         if any(map(_is_flat, jax.tree.leaves(model, is_leaf=_is_flat))):
             warn(f"{name!r} has an improper prior, so its evidence holds an arbitrary constant.")

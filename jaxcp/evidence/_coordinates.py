@@ -32,6 +32,20 @@ def _find(model: ProductPartition, name: str) -> int:
     return found[0]
 
 
+def require_start_inside(model: ProductPartition, over: Any) -> None:
+    """Raise if a value is not strictly inside the user's own range, where it has no coordinate."""
+    for name, constraint in over.items() if isinstance(over, Mapping) else ():
+        value = jax.tree.leaves(model)[_find(model, name)]
+        if constraint is None:
+            continue
+        is_inside = jnp.isfinite(biject_to(constraint).inv(as_float(value))).all()
+        if not isinstance(is_inside, jax.core.Tracer) and not is_inside:
+            raise ValueError(
+                f"the search starts from the model's own {name}, {value}, which must lie strictly "
+                f"inside {constraint}"
+            )
+
+
 @dataclasses.dataclass(frozen=True)
 class Coordinates:
     """`chosen` maps each leaf's position in the model to its constraint, if the user gave one."""

@@ -11,10 +11,11 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxcp import exact
-from jaxcp._hyperparameters import require_fixed
+from jaxcp._batching import check_concrete
+from jaxcp._hyperparameters import require_count, require_fixed
 from jaxcp._model import ProductPartition
 from jaxcp._numerics import as_float, tree_where
-from jaxcp.evidence._coordinates import Coordinates
+from jaxcp.evidence._coordinates import Coordinates, require_start_inside
 
 
 class Maximum(NamedTuple):
@@ -114,14 +115,16 @@ def maximise(
     if not isinstance(model, ProductPartition):
         raise TypeError(f"maximise needs a ProductPartition, got {type(model).__name__}")
     require_fixed(model)
-    if max_steps < 1:
-        raise ValueError(f"max_steps must be at least 1, got {max_steps}")
-    y, axes = as_float(y), 1 + pooled + len(model.block.observation_shape)
+    require_count("max_steps", max_steps, 1)
+    given, y = y, as_float(y)
+    axes = 1 + pooled + len(model.block.observation_shape)
     if y.ndim != axes:
         raise ValueError(
             f"y must have {axes} {'axis' if axes == 1 else 'axes'} here, got shape {y.shape}. For "
             "several series, use jax.vmap to fit each, or pooled=True to fit them together"
         )
+    check_concrete(model.block, given, y.shape[pooled:])
+    require_start_inside(model, over)
     # Python floats would be compiled in.
     arrays = jax.tree.map(lambda leaf: as_float(leaf) if isinstance(leaf, float) else leaf, model)
     return _search(arrays, y, over, pooled, optimizer, max_steps, tolerance, count_bound)

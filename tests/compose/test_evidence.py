@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import jax
 import numpy as np
 import optax
@@ -6,7 +8,7 @@ from numpyro.distributions import constraints
 from reference import Enumeration
 from scipy import optimize, special
 
-from jaxcp import InferenceWarning, ProductPartition, blocks, evidence, fit, priors
+from jaxcp import InferenceWarning, ProductPartition, blocks, evidence, fit, load, priors
 from jaxcp.evidence._compare import _warn_if_incomparable
 from jaxcp.evidence._coordinates import Coordinates
 
@@ -61,6 +63,13 @@ def test_compare_ranks_models_and_posteriors():
         evidence.compare(Y[1], models)
 
 
+def test_compare_takes_a_posterior_from_a_file():
+    post = load(Path(__file__).parents[1] / "fit" / "format_1" / "exact.npz")
+    with pytest.warns(InferenceWarning, match="came from files"):
+        table = evidence.compare(post.y, {"stored": post})
+    assert table.loc["stored", "log_evidence"] == post.log_evidence
+
+
 @pytest.mark.parametrize(
     ("block", "message"),
     [
@@ -81,9 +90,12 @@ def test_incomparable_evidences_warn(block, message):
         (lambda: evidence.maximise(build(), Y[0], "q"), "no hyperparameter 'q'. It has block.loc"),
         (lambda: evidence.maximise(build(), Y[0], []), "names no"),
         (lambda: evidence.maximise(build(), Y, "p"), "pooled=True"),
+        (lambda: evidence.maximise(build(), Y[0] * np.inf, "p"), "infinite"),
+        (lambda: evidence.maximise(build(), Y[0], {"p": constraints.interval(0, 0.1)}), "inside"),
+        (lambda: evidence.maximise(build(), Y[0], {"p": constraints.interval(0, 0.2)}), "inside"),
         (
             lambda: evidence.maximise(
-                ProductPartition(blocks.Bernoulli(1, 1), priors.BetaYao(1, 1)), Y[0], "a"
+                ProductPartition(blocks.Bernoulli(1, 1), priors.BetaYao(1, 1)), np.ones(3), "a"
             ),
             "block.a or prior.a",
         ),

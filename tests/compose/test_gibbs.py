@@ -111,6 +111,8 @@ def in_plate():
         (lambda: None, "never calls"),
         (lambda: gibbs.observe("s", PRIOR, Y), "needs a ProductPartition"),
         (lambda: gibbs.observe("s", product(0.0), np.ones((2, 6))), "one series"),
+        (lambda: gibbs.observe("s", ProductPartition(blocks.Poisson(1, 1), PRIOR), Y), "counts"),
+        (lambda: gibbs.observe("s", models.bmcp(0, 1, 1, 1), Y * np.inf), "infinite"),
     ],
 )
 def test_errors_name_their_cause(model, message):
