@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxcp._hyperparameters import require_count
 from jaxcp._model import ProductPartition
+from jaxcp._multipartition import Multipartition
 from jaxcp.cli._study_names import build, check_keys
 from jaxcp.study import Scenario, posterior_summary
 from jaxcp.study._analysis import choose_method
@@ -19,7 +21,8 @@ _SETTINGS = {
     "exact": {"count_bound": 0},
     "mcmc": {"num_warmup": 0, "num_samples": 1, "num_chains": 1},
 }
-_MODEL_KEYS = ["preset", "block", "prior", "method", *_SETTINGS["exact"], *_SETTINGS["mcmc"]]
+FILE_KEYS = ["format", "replicates", "seed", "dtype", "scenario", "models"]
+MODEL_KEYS = ["preset", "block", "prior", "method", *_SETTINGS["exact"], *_SETTINGS["mcmc"]]
 _FOLDER_NAME = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,63}")
 
 
@@ -51,15 +54,16 @@ def read_study(path: Path) -> StudyFile:
 
 
 def _integer(value: Any, least: int, where: str) -> int:
-    if type(value) is not int or not least <= value < 2**31:
-        raise ValueError(f"{where} must be an integer from {least} to {2**31 - 1}, got {value!r}")
+    require_count(where, value, least)
+    if value >= 2**31:
+        raise ValueError(f"{where} must be below {2**31}, got {value}")
     return value
 
 
 def _study(table: dict[str, Any]) -> StudyFile:
     if table.get("format", _FORMAT) != _FORMAT:
         raise ValueError(f"this jaxcp reads format {_FORMAT}, and the file has {table['format']!r}")
-    check_keys(table, ["format", "replicates", "seed", "dtype", "scenario", "models"], "the file")
+    check_keys(table, FILE_KEYS, "the file")
     replicates = _integer(table.get("replicates", 400), 1, "replicates")
     seed, dtype = _integer(table.get("seed", 0), 0, "seed"), table.get("dtype", "float64")
     if dtype not in ("float64", "float32"):
@@ -97,13 +101,15 @@ def _model(table: dict[str, Any], where: str) -> Any:
 
 
 def _candidate(table: Any, example: np.ndarray, where: str) -> Candidate:
-    check_keys(table, _MODEL_KEYS, where)
+    check_keys(table, MODEL_KEYS, where)
     model = _model(table, where)
     try:
         method = choose_method(model, table.get("method", "auto"))
         settings = _settings(table, method)
         if isinstance(model, ProductPartition):
             model.prior.check_length(len(example))
+        for prior in model.priors.values() if isinstance(model, Multipartition) else ():
+            prior.check_length(len(example))
         getattr(model, "block", model).check_data(example)
     except (ValueError, TypeError) as error:
         raise ValueError(f"{where}: {error}") from error

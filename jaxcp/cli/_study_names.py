@@ -19,7 +19,7 @@ _NAMES: dict[str, list[tuple[Any, str]]] = {
     ],
     "block": [
         (blocks, "Normal NormalMean NormalVariance Poisson Bernoulli Binomial Exponential Gamma"),
-        (blocks, "OrnsteinUhlenbeck RandomWalk Regression"),
+        (blocks, "NegativeBinomial OrnsteinUhlenbeck RandomWalk Regression Trend"),
     ],
     "prior": [(priors, "Yao BetaYao Uniform UniformCount FixedCount PitmanYor DirichletHMM Chib")],
     "preset": [

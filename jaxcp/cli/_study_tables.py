@@ -76,6 +76,12 @@ def tabulate(scenario: study.Scenario, outcomes: dict[str, Outcome]) -> dict[str
     }
 
 
+def _in_scenario(scenario: study.Scenario, parameter: str) -> str:
+    """The scenario's name for a parameter. The mean and the variance of counts are their rate."""
+    is_rate = parameter in ("mean", "variance") and "rate" in scenario.parameters
+    return "rate" if is_rate else parameter
+
+
 def _model_tables(scenario: study.Scenario, outcome: Outcome) -> Iterator[tuple[str, pd.DataFrame]]:
     if outcome.failures:
         yield "failures", pd.DataFrame(outcome.failures.items(), columns=["replicate", "reason"])
@@ -85,7 +91,7 @@ def _model_tables(scenario: study.Scenario, outcome: Outcome) -> Iterator[tuple[
         for name, table in _partition_tables(scenario, outcome, partition):
             yield name, table.assign(partition=partition)
     for parameter, paths in outcome.sound["estimates"].items():
-        truth = scenario.parameters.get(parameter)
+        truth = scenario.parameters.get(_in_scenario(scenario, parameter))
         yield "estimates", study.average_estimates(paths, truth).assign(parameter=parameter)
         if truth is not None:
             errors = study.squared_error_per_block(paths, truth, scenario.num_blocks)
@@ -99,9 +105,8 @@ def _partition_tables(
     scenario: study.Scenario, outcome: Outcome, name: str
 ) -> Iterator[tuple[str, pd.DataFrame]]:
     found = outcome.sound["partitions"][name]
-    # A parameter that the scenario lacks has no true changes.
     truths = {"all": scenario.changepoints, **scenario.parameter_changepoints}
-    true = truths.get(name, np.zeros(0, int))
+    true = truths[_in_scenario(scenario, name)]
     is_change = np.isin(np.arange(scenario.n), true)
     modes = study.partition_counts(found["mode"])
     yield "modes", modes.assign(changepoints=[str(list(each)) for each in modes["changepoints"]])

@@ -2,11 +2,12 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 
-from jaxcp._hyperparameters import has_distribution
+from jaxcp._hyperparameters import has_distribution, require_count
 from jaxcp._model import ProductPartition
 from jaxcp._numerics import as_float
 
@@ -27,12 +28,13 @@ def posterior_summary(
     """Fit any model as a pure function, and keep what a study's tables need.
 
     Args:
-        key: The source of randomness for MCMC.
+        key: The source of randomness.
         model: A `ProductPartition`, a `Multipartition` or a preset.
         y: The series.
         method: "exact" or "mcmc". "auto" is exact for a `ProductPartition` of fixed numbers.
         num_warmup: As in `jaxcp.mcmc.run`.
-        num_samples: As in `jaxcp.mcmc.run`.
+        num_samples: As in `jaxcp.mcmc.run`. The exact engine draws this many partitions for a
+            block whose path must be smoothed given each, as `RandomWalk`'s is.
         num_chains: As in `jaxcp.mcmc.run`.
         count_bound: As in `jaxcp.exact.posterior`.
 
@@ -49,11 +51,13 @@ def posterior_summary(
         found = exact.posterior(model, y, count_bound=count_bound)
         best = exact.top_partitions(model, y, 1, count_bound=count_bound)
         only = _partition(found, best.partitions[0], best.probabilities[0])
-        return {
-            "estimates": found.estimates,
-            "partitions": {"all": only},
-            "truncated": found.truncated,
-        }
+        estimates = found.estimates
+        if hasattr(model.block, "smoothed"):
+            require_count("num_samples", num_samples, 1)
+            drawn = exact.sample(key, model, y, num_samples, count_bound=count_bound).partition
+            paths = jax.vmap(model.block.smoothed, (None, 0))(y, drawn)
+            estimates = {name: path.mean(0) for name, path in paths.items()}
+        return {"estimates": estimates, "partitions": {"all": only}, "truncated": found.truncated}
     lengths = {"num_warmup": num_warmup, "num_samples": num_samples, "num_chains": num_chains}
     run = mcmc.run(key, _for_sampling(model), y, **lengths)
     return {

@@ -4,7 +4,7 @@ import functools
 import os
 import sys
 from collections.abc import Callable, Sequence
-from numbers import Integral, Real
+from numbers import Real
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import PRNGKeyArray, PyTree
 
+from jaxcp._hyperparameters import require_count
 from jaxcp.study import _hosts
 from jaxcp.study._executor import Executor
 from jaxcp.study._folder import Folder, set_aside
@@ -83,7 +84,7 @@ def run(
         >>> results["mean"].shape, results["mean"].dtype
         ((50,), dtype('float64'))
     """
-    _check_count("num_replicates", num_replicates)
+    require_count("num_replicates", num_replicates, 1)
     num_replicates, precision = int(num_replicates), _precision(dtype)
     options = _options(devices, batch_size, vmap_size, num_threads, memory_budget)
     share = -(-num_replicates // jax.process_count())
@@ -175,7 +176,7 @@ def _options(
     counts = {"batch_size": batch_size, "vmap_size": vmap_size, "num_threads": num_threads}
     for name, count in counts.items():
         if count is not None:
-            _check_count(name, count)
+            require_count(name, count, 1)
     if memory_budget is not None and not (isinstance(memory_budget, Real) and memory_budget > 0):
         raise ValueError(
             f"memory_budget must be a positive number of bytes, got {memory_budget!r}."
@@ -185,11 +186,6 @@ def _options(
     if not np.iterable(devices) or {getattr(d, "process_index", None) for d in devices} != {here}:
         raise ValueError(f"devices must be a list from jax.local_devices(), got {devices!r}.")
     return Options(list(devices), batch_size, vmap_size, num_threads, memory_budget)
-
-
-def _check_count(name: str, count: Any) -> None:
-    if isinstance(count, bool) or not isinstance(count, Integral) or int(count) < 1:
-        raise ValueError(f"{name} must be a positive integer, got {count!r}.")
 
 
 def _precision(dtype: DTypeLike) -> str:

@@ -7,7 +7,6 @@ different times are written over the union of their change points.
 
 import dataclasses
 from collections.abc import Callable, Mapping
-from numbers import Integral
 from typing import TypeAlias
 
 import jax
@@ -16,6 +15,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from numpy.typing import ArrayLike
 
+from jaxcp._hyperparameters import require_count
 from jaxcp.study._scores import as_changepoints
 
 Paths: TypeAlias = Mapping[str, Float[np.ndarray, " n"]]
@@ -32,17 +32,16 @@ class Scenario:
         changepoints: The first index of each new block.
         parameters: Each parameter's true value at every time, named as in `post.estimates`.
         parameter_changepoints: The change points of each parameter on its own.
-        sample: The function of a key that draws a series.
     """
 
     n: int
     changepoints: Int[np.ndarray, " changes"]
     parameters: Paths = dataclasses.field(repr=False)
     parameter_changepoints: Mapping[str, Int[np.ndarray, " _"]]
-    sample: Callable[[PRNGKeyArray], Float[Array, " n"]] = dataclasses.field(repr=False)
+    _sample: Callable[[PRNGKeyArray], Float[Array, " n"]] = dataclasses.field(repr=False)
 
     def __call__(self, key: PRNGKeyArray) -> Float[Array, " n"]:
-        return self.sample(key)
+        return self._sample(key)
 
     @property
     def partition(self) -> Bool[np.ndarray, " n"]:
@@ -149,8 +148,7 @@ class _Blocks:
     changes: dict[str, np.ndarray]
 
     def __init__(self, n: int, changepoints: ArrayLike, **values: ArrayLike) -> None:
-        if not isinstance(n, Integral) or n < 1:
-            raise ValueError(f"n must be a positive integer, got {n!r}.")
+        require_count("n", n, 1)
         self.points = as_changepoints(changepoints, "changepoints", n)
         given = np.asarray(changepoints)
         if given.dtype != bool and not np.array_equal(given, self.points):

@@ -7,6 +7,8 @@ import numpy as np
 from jaxtyping import Int
 from numpy.typing import ArrayLike
 
+from jaxcp._hyperparameters import require_count
+
 # One set of change points, or one set per annotator.
 Truth: TypeAlias = ArrayLike | Iterable[ArrayLike] | Mapping[Any, ArrayLike]
 
@@ -26,8 +28,7 @@ def covering(predicted: ArrayLike, truth: Truth, n: int) -> float:
         >>> covering([], [50], n=100)
         0.5
     """
-    if n < 1:
-        raise ValueError(f"n is the length of the series and must be at least 1, got {n}.")
+    require_count("n", n, 1)
     edges = np.r_[0, as_changepoints(predicted, "predicted", n), n]
     return float(np.mean([_cover(edges, np.r_[0, true, n]) for true in _annotations(truth, n)]))
 
@@ -48,8 +49,7 @@ def f1_score(predicted: ArrayLike, truth: Truth, *, margin: int = 5) -> float:
         >>> f1_score([48, 80], [50])
         0.8
     """
-    if margin < 0:
-        raise ValueError(f"margin must not be negative, got {margin}.")
+    require_count("margin", margin, 0)
     found = np.r_[0, as_changepoints(predicted, "predicted")]
     annotations = [np.r_[0, true] for true in _annotations(truth)]
     precision = _count_matches(found, np.unique(np.concatenate(annotations)), margin) / len(found)
@@ -91,6 +91,8 @@ def as_changepoints(values: Any, name: str, n: int | None = None) -> Int[np.ndar
         np.isfinite(points) & (points == points.round())
     ):
         raise ValueError(f"{name} must hold whole-number indices, got {points}.")
+    if len(points) > 2 and np.isin(points, (0, 1)).all():
+        raise ValueError(f"{name} holds only 0 and 1. If it is a partition, pass it as booleans.")
     if np.any(points < 0):
         raise ValueError(f"{name} holds the negative index {points.min()}.")
     if n is not None and np.any(points >= n):

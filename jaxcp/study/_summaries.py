@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxcp._hyperparameters import require_count
 from jaxcp.study._scores import Truth, covering, f1_score, hausdorff
 
 if TYPE_CHECKING:
@@ -65,8 +66,8 @@ def partition_counts(partitions: Stacked, *, top: int | None = None) -> DataFram
         0         (1,)      2  0.666667
         1           ()      1  0.333333
     """
-    if top is not None and top < 1:
-        raise ValueError(f"top must be at least 1, got {top}.")
+    if top is not None:
+        require_count("top", top, 1)
 
     def columns(name: Any, values: ArrayLike) -> dict[str, Any]:
         rows = _partitions(values, name)
@@ -115,8 +116,7 @@ def squared_error_per_block(estimates: Stacked, truth: Stacked, num_blocks: int)
     Returns:
         A row per replicate: `replicate` and `squared_error`.
     """
-    if num_blocks < 1:
-        raise ValueError(f"num_blocks must be at least 1, got {num_blocks}.")
+    require_count("num_blocks", num_blocks, 1)
 
     def columns(name: Any, values: ArrayLike) -> dict[str, Any]:
         rows = _rows(values, name or "estimates")

@@ -2,6 +2,7 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
+from reference import all_partitions
 from scipy.signal import lfilter
 
 from jaxcp import ProductPartition, blocks, models, priors, study
@@ -27,6 +28,21 @@ def test_only_a_product_partition_of_numbers_is_exact():
     assert choose_method(models.loschi_cruz(0, 1, 1, 1, dist.Beta(1.0, 1.0)), "auto") == "mcmc"
     with pytest.raises(ValueError, match="Use 'mcmc'"):
         choose_method(models.bmcp(0, 1, 1, 1), "exact")
+
+
+def test_a_random_walk_has_the_same_estimates_as_in_fit():
+    y, partitions = np.array([0.0, 0.5, 4, 3]), all_partitions(4)
+    model = ProductPartition(blocks.RandomWalk(2, 4, prior_variance=9), priors.Yao(0.3))
+
+    @jax.jit
+    def both(key):
+        weights = jax.nn.softmax(jax.vmap(model.log_joint, (0, None))(partitions, y))
+        paths = jax.vmap(model.block.smoothed, (None, 0))(y, partitions)["mean"]
+        return study.posterior_summary(key, model, y)["estimates"], weights, paths
+
+    found, weights, paths = jax.device_get(both(jax.random.key(0)))
+    errors = np.sqrt(weights @ (paths - weights @ paths) ** 2 / 5000)
+    assert (abs(found["mean"] - weights @ paths) < 4 * errors).all()
 
 
 def test_sampling_an_unknown_p_agrees_with_integrating_it(x64):

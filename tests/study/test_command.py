@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from jaxcp import priors, study
-from jaxcp.cli import _study, _study_file, _study_names, main
+from jaxcp.cli import _study, _study_file, _study_names, _study_tables, main
 
 MANUAL = (Path(__file__).parents[2] / "docs" / "studies.md").read_text("utf-8")
 EXAMPLE, MORE_MODELS = re.findall(r"```toml\n(.*?)```", MANUAL, re.DOTALL)
@@ -103,6 +103,19 @@ def test_failed_replicates_are_reported_and_dropped(command, table, cheap_analys
     assert "Raise count_bound" in warnings
 
 
+def test_the_mean_of_counts_is_scored_against_their_rate():
+    scenario = study.piecewise_poisson(4, [2], rate=[1, 9])
+    mode, one = scenario.partition[None], np.ones(1)
+    found = {"change_prob": mode * 1.0, "num_changes_prob": np.eye(2)[1:], "mode": mode}
+    results = {
+        "estimates": {"mean": scenario.parameters["rate"][None]},
+        "partitions": {"mean": found | {"mode_prob": one}},
+    }
+    tables = _study_tables.tabulate(scenario, {"m": _study_tables.Outcome("mcmc", results, {}, 1)})
+    assert list(tables["summary"]["true_partition"]) == [1]
+    assert list(tables["errors"]["squared_error"]) == [0]
+
+
 def test_it_is_an_error_if_every_replicate_fails(command, table, cheap_analysis, capsys):
     assert command(SMALL.replace("[1, 40]", "[0, 40]")) == 1
     assert "every replicate failed" in capsys.readouterr().err
@@ -135,6 +148,12 @@ def test_a_study_resumes_and_refuses_a_changed_file(command, cheap_analysis, com
         ("p = 0.01", "p = { type = 'Beta' }", "must say what it is"),
         ("p = 0.01", "p = { distribution = 'Exponential', rate = -1 }", "models.m.prior.p: "),
         ("prior =", "preset =", "either a preset, or a block and a prior"),
+        (
+            "[models.m]",
+            "[models.b.preset]\ntype = 'bmcp'\nmu0 = 0\nvar0 = 1\na = 1\nd = 1\n"
+            "p = { prior = 'FixedCount', num_changes = 20 }\n[models.m]",
+            "models.b: FixedCount",
+        ),
         ("models.m", 'models."../m"', "the model name '../m'"),
         ("[models.m]", "[models.M]\n[models.m]", "only in its case"),
         ("[models.m]", "[models.m]\nnum_samples = 9", "num_samples is for method 'mcmc'"),

@@ -6,6 +6,7 @@ import subprocess
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 from study import toy_study
 from study.toy_study import assert_same, run
@@ -66,6 +67,7 @@ def test_two_hosts_share_the_work_and_its_errors(launch, tmp_path, expected):
     assert f"computed {list(range(14, 23))}" in second
     for name in ("disk0", "disk1", "shared"):
         assert_same(study.load(tmp_path / name), expected[1])
+    assert pd.read_csv(tmp_path / "modes.csv")["count"].sum() == 400
     assert "Hosts 0 and 1 are running different studies" in first
     assert "Hosts 0 and 1 are running different studies" in second
     assert "stopped on host 0 with ZeroDivisionError" in second

@@ -142,8 +142,8 @@ def test_accelerators_vectorise_their_whole_share_until_memory_runs_short():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"num_replicates": 0}, "num_replicates must be a positive integer"),
-        ({"batch_size": 2.5}, "batch_size must be a positive integer"),
+        ({"num_replicates": 0}, "num_replicates must be an integer of at least 1"),
+        ({"batch_size": 2.5}, "batch_size must be an integer of at least 1"),
         ({"memory_budget": "2GB"}, "number of bytes"),
         ({"dtype": "float16"}, "dtype must be"),
         ({"devices": []}, "local_devices"),

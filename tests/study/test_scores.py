@@ -65,6 +65,7 @@ def test_partitions_and_indices_score_alike():
         ([-1], [], "negative"),
         ([1.5], [], "whole-number"),
         (["2020"], [], "whole-number"),
+        ([0, 0, 1, 0], [], "pass it as booleans"),
         ([1], 3, "list of change points"),
         ([1], {}, "no annotator"),
         (np.zeros(3, bool), [], "partition of length 3"),

@@ -1,6 +1,7 @@
 """A small study for the tests, and the programs that they run in other processes."""
 
 import os
+import re
 import sys
 import time
 from pathlib import Path
@@ -81,19 +82,18 @@ def on_three_devices(out):
     print(list(failures))
 
 
+def from_the_manual(title):
+    manual = (Path(__file__).parents[2] / "docs" / "studies.md").read_text("utf-8")
+    return re.search(rf'```python title="my_study.py, {title}"\n(.*?)```', manual, re.DOTALL)[1]
+
+
 def as_host(out, host, port):
-    host, address = int(host), f"127.0.0.1:{port}"
+    host = int(host)
     jax.config.update("jax_num_cpu_devices", 2)
     # Studies need no collectives, and Gloo would listen on the machine's outside address.
     jax.config.update("jax_cpu_collectives_implementation", None)
-    jax.distributed.initialize(
-        address,
-        num_processes=2,
-        process_id=host,
-        coordinator_bind_address=address,
-        cluster_detection_method="deactivate",
-        initialization_timeout=120,
-    )
+    launch = from_the_manual("first lines").replace("12355", port)
+    exec(launch.replace("process_id=0", f"process_id={host}"))
     from jaxcp.study import _executor, _hosts
 
     _hosts._PIECE_BYTES = 500  # So that a batch travels in several pieces.
@@ -104,6 +104,9 @@ def as_host(out, host, port):
     print("computed", sorted(computed))
     assert_same(own_disk, run(out=f"{out}/shared"))
     assert_same(own_disk, study.load(f"{out}/shared"))
+    os.chdir(out)
+    names = {"scenario": simulate, "analyse": lambda key, y: {"mode": y > 0.5}}
+    exec(from_the_manual("on every host"), globals() | names)
     for options in [{"key": jax.random.key(host)}, {"analyse": lambda key, y: y * (1 / host)}]:
         try:
             run(**options)
