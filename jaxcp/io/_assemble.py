@@ -4,14 +4,16 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from jaxcp.io._cells import Table, is_missing
-from jaxcp.io._columns import choose_time, choose_values, find_column
+from jaxcp.io._cells import Table, find_name, is_missing, matches
+from jaxcp.io._columns import choose_time, choose_values
 from jaxcp.io._labels import read_labels
 from jaxcp.io._layout import find_table
 from jaxcp.io._numbers import read_numbers
 from jaxcp.io._options import Options
+from jaxcp.io._order import put_in_order
 from jaxcp.io._source import Source, load
-from jaxcp.io._spacing import check_spacing, put_in_order
+from jaxcp.io._spacing import check_spacing
+from jaxcp.io._wide import stack_if_calendar, turn_if_wide
 
 
 def assemble(
@@ -19,8 +21,11 @@ def assemble(
 ) -> pd.DataFrame:
     """Read `columns`, or else find them; with `single`, finding several is an error."""
     notes: list[str] = []
-    table = find_table(load(source, options, notes), options, notes)
-    names = [find_column(table, column, "--column") for column in columns or ()]
+    table = turn_if_wide(load(source, options, notes), options, notes)
+    table = find_table(table, options, notes)
+    if single and columns is None and options.time_column is None:
+        table = stack_if_calendar(table, notes)
+    names = [find_name(list(table.cells), column, "--column") for column in columns or ()]
     if columns is not None and (not names or len(set(names)) < len(names)):
         raise ValueError(f"Give at least one column, and each only once, not {list(columns)}.")
     time_names = choose_time(table, names, options, notes)
@@ -35,8 +40,8 @@ def assemble(
         frame.index = read_labels(table, time_names, options, notes)
         frame = put_in_order(frame, table, options, notes)
         frame = check_spacing(frame, options, notes)
-    elif frame.iloc[0].isna().all() and (mark := table.cells[names[0]].iloc[0]):
-        notes.append(f"Position 0 is a missing value, marked {mark!r}.")  # it might be a unit
+    elif not table.named and options.header is None:
+        notes += _doubts_about_the_first_row(table.cells[names[0]])
     frame.attrs["notes"] = notes
     return frame
 
@@ -57,23 +62,27 @@ def _without_unlabelled_rows(
 def _settle_empty_rows(table: Table, options: Options, notes: list[str]) -> Table:
     """Without labels, dropping a row moves every later position, so either choice is reported."""
     empty = table.empty_rows()
-    if table.named or not empty.any():
+    if table.named or table.unit == "record" or not empty.any():
         return table
     lines = table.cells.index[empty]
-    double_spaced = len(lines) > 2 and (empty[1:] != empty[:-1]).all()
-    lack_separators = (
-        table.cells.shape[1] > 1 and table.widths is not None and (table.widths[lines] < 2).all()
-    )
-    default = "skip" if double_spaced or lack_separators else "missing"
-    where = table.places(lines)
-    if (options.empty_rows or default) == "skip":
-        notes.append(
-            f"Empty rows were skipped ({where}), so positions do not count them; "
-            "--empty-rows missing keeps their place."
-        )
-        return table.without(lines)
+    rows = "1 empty row was" if len(lines) == 1 else f"{len(lines):,} empty rows were"
+    if options.empty_rows == "missing":
+        notes.append(f"{rows} read as missing ({table.places(lines)}).")
+        return table
     notes.append(
-        f"Empty rows were read as missing values ({where}), so later values keep their "
-        "positions; --empty-rows skip drops them."
+        f"{rows} skipped ({table.places(lines)}). To keep the place of a missing value, write NA "
+        "there, or give --empty-rows missing."
     )
-    return table
+    return table.without(lines)
+
+
+def _doubts_about_the_first_row(cells: pd.Series) -> list[str]:
+    """Without labels, a unit or a header that is taken for a value moves every position."""
+    first, rest = cells.iloc[0], cells.iloc[1:50]
+    has_header = cells.index[0] > 1
+    if first in ("-", '""') and has_header:
+        remedy = f"if it belongs to the heading, give --header {cells.index[0]}"
+        return [f"Position 0 is a missing value, marked {first!r}; {remedy}."]
+    if first == "0" and not has_header and len(rest) and matches(rest, r".*\..*").all():
+        return ["The 0 on line 1 was read as a value; if it is a column's name, give --header 1."]
+    return []

@@ -4,7 +4,7 @@ Patterns here also run inside Arrow, whose regular expressions have no look-arou
 """
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,19 +14,24 @@ import pandas as pd
 TEXT = pd.StringDtype("pyarrow")
 
 MISSING_MARKS = frozenset(
-    {"", "-", "--", "---", "–", "—", "−", ".", "..", "...", "…", "?", ":", "\\n"}
+    {"", "-", "--", "---", "–", "—", "−", ".", "..", "...", "…", "?", ":", "\\n", '""'}
     | {"na", "n/a", "n.a.", "n.a", "<na>", "nan", "-nan", "nat", "nd", "n.d.", "n/d", "k.a."}
     | {"null", "(null)", "none", "nil", "missing", "no data", "not available"}
     | {"#n/a", "#na", "#n/a n/a", "#nv"}
 )
 SPREADSHEET_ERRORS = frozenset({"#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!"})
 TRUTH_VALUES = {"true": "1", "false": "0", "yes": "1", "no": "0"}
-CURRENCY = "(?:R\\$|US\\$|[$€£¥₹₩₽]|USD|EUR|GBP|CHF|JPY)"
+CURRENCY = (
+    r"(?:[A-Z]{0,2}\$|[€£¥₹₩₽₺₪]|kr\.?|zł|Kč|USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD|SEK|NOK|DKK|PLN)"
+)
+FOOTNOTE = re.compile(
+    r"(?i)(sources?|notes?|quelle|fuente|fonte|copyright)\b|[*©]|___|\(\d+ rows\)"
+)
 GROUP_MARKS = " \u00a0\u202f\u2009'’"
 
 _SIGN = "[-+−–－]?"
 _NUMBER = re.compile(
-    rf"\(?{_SIGN}\s?{CURRENCY}?\s?{_SIGN}"
+    rf"\(?{_SIGN}\s?(?:{CURRENCY}\s*\(?)?{_SIGN}"
     rf"(?:\d+(?:[.,{GROUP_MARKS}]\d{{2,3}})*(?:[.,．]\d*)?|[.,]\d+|(?i:inf|infinity)|∞)"
     rf"(?:[eE]{_SIGN}\d+)?\s?(?:%|{CURRENCY})?-?\)?"
 )
@@ -53,7 +58,8 @@ MONTHS = {
     if name[:length] != "jui"  # juin or juillet
 }
 _DATE = re.compile(
-    r"\d{1,4}([-/.] ?)\d{1,2}\1\d{1,4}(?:[ t,]+\d\d?(?::[\d:.]+| ?[ap]m) ?[-+\d:apmzutcg ]*)?"
+    r"\d{1,4}([-/.] ?)\d{1,2}\1\d{1,4}(?:[ t,]+\d\d?(?::[\d:.]+| ?[ap]m) ?[-+\d:apmzutcg ]*"
+    r"(?: [a-z]{2,3}t)?)?"
     r"|(?!1000)\d{4} ?[-/.:_]? ?[qtkmw] ?\d\d?"
     r"|[qtk][1-4][-/. ']*(?:\d\d){1,2}|[1-4]q[-/ ]?(?:\d\d){1,2}"
     r"|\d{4}[-/:]\d\d?|\d\d?[-/]\d{4}|\d{4}年.*"
@@ -79,6 +85,11 @@ def is_date(cell: str) -> bool:
     return len(words) == 1 and words[0] in MONTHS and bool(re.search(r"\d\d", cell))
 
 
+def is_year(cell: str) -> bool:
+    """Whether a cell is a number that could be a year of record."""
+    return bool(re.fullmatch(r"((1[5-9]|20)\d\d|2100)(\.0+)?", cell))
+
+
 def is_datum(cell: str) -> bool:
     """Whether a cell belongs in the body of a table, and not in a title or header."""
     return bool(_NUMBER.fullmatch(cell)) or is_date(cell) or cell.lower() in TRUTH_VALUES
@@ -100,6 +111,11 @@ def matches(cells: pd.Series, pattern: str) -> np.ndarray:
     return cells.str.fullmatch(f"(?:{pattern})").to_numpy(dtype=bool)
 
 
+def mostly(test: Callable[[str], bool], sample: Sequence[str]) -> bool:
+    """Whether there are cells, and at least half of them pass `test`."""
+    return bool(sample) and 2 * sum(map(test, sample)) >= len(sample)
+
+
 def spread(cells: Any, size: int = 200) -> Any:
     """At most `size` rows of a series or frame, evenly spaced from first to last."""
     return cells.iloc[np.linspace(0, len(cells) - 1, min(size, len(cells))).astype(int)]
@@ -116,13 +132,29 @@ def quoted(names: Sequence[str]) -> str:
     return listing([repr(name) for name in names], limit=12)
 
 
+def find_name(names: list[str], wanted: str | int, flag: str) -> str:
+    """The column or sheet with this name, in any letter case, or else with this number."""
+    if isinstance(wanted, str):
+        if wanted in names:
+            return wanted
+        alike = [name for name in names if name.strip().casefold() == wanted.strip().casefold()]
+        if len(alike) == 1:
+            return alike[0]
+    if str(wanted).isdecimal() and 1 <= int(wanted) <= len(names):
+        return names[int(wanted) - 1]
+    raise ValueError(
+        f"{flag} {wanted!r} is not in the file, which has {quoted(names)}. "
+        "Give a name, or a number counted from 1."
+    )
+
+
 @dataclass(frozen=True)
 class Table:
     """Trimmed text cells, indexed by the line on which the user would look for them.
 
     Attributes:
         cells: The cells; an empty one is "".
-        unit: What the index counts: lines, rows or records.
+        unit: What the index counts: lines, rows, records, or the columns of a turned table.
         named: Whether the format itself names the columns, so that there is no header to find.
         stored_numbers: Which cells the file stores as numbers, free of any local spelling.
         separator: The separator of a text file; "" if it has one column.
@@ -143,11 +175,12 @@ class Table:
         return replace(self, cells=self.cells[~self.cells.index.isin(lines)])
 
     def places(self, lines: Any) -> str:
-        return f"{self.unit}{'s' if len(lines) > 1 else ''} {listing(lines)}"
+        return f"{self.unit}{'s' if len(lines) > 1 else ''} {listing(list(dict.fromkeys(lines)))}"
 
     def cite(self, cells: pd.Series, where: Any) -> str:
         """Name the first of `cells` at which `where` holds, to open a message."""
         first = int(np.argmax(where))
         text = cells.iloc[first]
         text = text if len(text) <= 60 else text[:57] + "..."
-        return f"{self.unit.capitalize()} {cells.index[first]}: {text!r} in column {cells.name!r}"
+        series = f"{'row' if self.unit == 'column' else 'column'} {cells.name!r}"
+        return f"{self.unit.capitalize()} {cells.index[first]}: {text!r} in {series}"

@@ -1,7 +1,6 @@
 """Decide which columns label the rows and which hold values."""
 
 import re
-from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -10,9 +9,12 @@ from jaxcp.io._cells import (
     MONTHS,
     TRUTH_VALUES,
     Table,
+    find_name,
     is_date,
     is_missing,
     is_number,
+    is_year,
+    mostly,
     quoted,
     spread,
 )
@@ -25,7 +27,8 @@ _ROLES = {
     "month": r"month|mo|year ?month|monat|mois|m[eê]s|mese|maand|月",
     "day": r"day|tag|jour|d[ií]a|giorno|dag|日",
     "week": r"week|wk|woche|semaine|semana",
-    "hour": r"hour|hr|minute",
+    "hour": r"hour|hr",
+    "minute": r"minute",
     "time": r"t|ts|times?|time period|period|epoch|zeit|temps|tiempo",
     "counter": r"index|idx|id|i|#|no|nr|row|obs|step|position|unnamed: \d+|level \d",
 }
@@ -37,29 +40,12 @@ def time_role(name: str) -> str | None:
     return next((role for role, names in _ROLES.items() if re.fullmatch(names, name)), None)
 
 
-def find_column(table: Table, wanted: str | int, flag: str) -> str:
-    """The column with this name, in any letter case, or else with this number."""
-    names = list(table.cells)
-    if isinstance(wanted, str):
-        if wanted in names:
-            return wanted
-        alike = [name for name in names if name.strip().casefold() == wanted.strip().casefold()]
-        if len(alike) == 1:
-            return alike[0]
-    if str(wanted).isdecimal() and 1 <= int(wanted) <= len(names):
-        return names[int(wanted) - 1]
-    raise ValueError(
-        f"{flag} {wanted!r} is not a column of the file, which has {quoted(names)}. "
-        "Give a name, or a number counted from 1."
-    )
-
-
 def choose_time(table: Table, taken: list[str], options: Options, notes: list[str]) -> list[str]:
     """The columns that label the rows: none, one, or the parts of a date."""
     if options.time_column is not None:
         if str(options.time_column).lower() == "none":
             return []
-        name = find_column(table, options.time_column, "--time-column")
+        name = find_name(list(table.cells), options.time_column, "--time-column")
         if name in taken:
             raise ValueError(f"Column {name!r} cannot be both --column and --time-column.")
         return [name]
@@ -69,7 +55,11 @@ def choose_time(table: Table, taken: list[str], options: Options, notes: list[st
     free = {name: sample for name, sample in free.items() if sample}
     by_role = {time_role(name): name for name in reversed(free)}
 
-    if dated := [name for name, sample in free.items() if _mostly(is_date, sample)]:
+    dated = [name for name, sample in free.items() if mostly(is_date, sample)]
+    # A date that every row repeats, such as that of the download, labels nothing.
+    if not any(len(set(free[name])) > 1 for name in dated) and by_role.keys() & {"year", "time"}:
+        dated = [name for name in dated if time_role(name)]
+    if dated:
         clocks = [name for name in dated if re.match(r"\d\d?:", free[name][0])]
         days = [name for name in dated if name not in clocks]
         chosen = [by_role["date"]] if by_role.get("date") in days else (days or clocks)[:1]
@@ -80,7 +70,7 @@ def choose_time(table: Table, taken: list[str], options: Options, notes: list[st
                 f"Of the date columns {quoted(dated)}, {chosen[0]!r} labels the rows; "
                 "--time-column chooses another."
             )
-        return chosen
+        return _with_clock(table, chosen, by_role)
     for roles in (
         ("year", "month", "day"),
         ("year", "month"),
@@ -88,28 +78,45 @@ def choose_time(table: Table, taken: list[str], options: Options, notes: list[st
         ("year", "week"),
     ):
         parts = [by_role[role] for role in roles if role in by_role]
-        if len(parts) == len(roles) and all(_mostly(_is_date_part, free[p]) for p in parts[1:]):
-            return parts
+        if len(parts) == len(roles) and all(mostly(_is_date_part, free[p]) for p in parts[1:]):
+            return _with_clock(table, parts, by_role) if "day" in roles else parts
+    if {"year", "time"} <= by_role.keys() and mostly(_is_period, free[by_role["time"]]):
+        return [by_role["year"], by_role["time"]]
     for role in _ROLES:
         if role in by_role and (role in ("date", "year") or _is_axis(table, by_role[role])):
             return [by_role[role]]
 
     for name in free:
         rest = [sample for other, sample in free.items() if other != name]
-        if not taken and not any(_mostly(_is_value, sample) for sample in rest):
+        if not taken and not any(mostly(_is_value, sample) for sample in rest):
             continue  # the only numbers are the values, however orderly
-        if _counts_rows(table, name) and (name == table.cells.columns[0] or _are_years(free[name])):
+        placed_as_labels = name == table.cells.columns[0] or all(map(is_year, free[name]))
+        if placed_as_labels and _counts_rows(table, name):
             notes.append(
                 f"The rows are labelled by {name!r}, which runs in order; "
                 "if it holds values, give --time-column none."
             )
             return [name]
     first = table.cells.columns[0]
-    if first in free and not _mostly(_is_value, free[first]):
+    if first in free and not mostly(_is_value, free[first]):
         labels = table.cells[first][~table.empty_rows()]
         if options.date_format or time_role(first) or (labels.is_unique and (labels != "").all()):
             return [first]
     return []
+
+
+def _with_clock(table: Table, names: list[str], by_role: dict[str | None, str]) -> list[str]:
+    """Add the columns of hours and minutes, if the days alone would repeat."""
+    if any(":" in table.cells[name].iloc[0] for name in names):
+        return names
+    for role, highest in (("hour", 24), ("minute", 59)):
+        if role not in by_role or by_role[role] in names:
+            break
+        repeats = table.cells[names][~table.empty_rows()].duplicated().any()
+        if not (repeats and (_numbers(table, by_role[role]) <= highest).all()):
+            break
+        names = [*names, by_role[role]]
+    return names
 
 
 def choose_values(
@@ -119,10 +126,10 @@ def choose_values(
     samples = {n: _sample(table, n, options) for n in table.cells if n not in time_names}
     for name in [name for name in samples if _is_spare_label(table, name, time_names)]:
         del samples[name]
-    names = [name for name, sample in samples.items() if _mostly(is_number, sample)]
+    names = [name for name, sample in samples.items() if mostly(is_number, sample)]
     if not names or not single:
-        names = [name for name, sample in samples.items() if _mostly(_is_value, sample)]
-    if not names and len(samples) == 1:
+        names = [name for name, sample in samples.items() if mostly(_is_value, sample)]
+    if not names and len(samples) == 1 and not mostly(is_date, *samples.values()):
         return list(samples)  # reading it will name the cell at fault
     if not names:
         raise ValueError(
@@ -131,8 +138,9 @@ def choose_values(
         )
     if single and len(names) > 1:
         raise ValueError(
-            f"Several columns hold numbers: {quoted(names)}. Choose one with --column, and name "
-            "any that holds the times with --time-column."
+            f"Several {'rows' if table.unit == 'column' else 'columns'} hold numbers: "
+            f"{quoted(names)}. Choose one with --column"
+            + ("." if time_names else ", and name any that holds the times with --time-column.")
         )
     if unused := [name for name in table.cells if name not in names + time_names]:
         notes.append(f"Values were read from {quoted(names)}, and not from {quoted(unused)}.")
@@ -146,10 +154,6 @@ def _sample(table: Table, name: str, options: Options) -> list[str]:
     return list(sample if len(sample) > 20 else spread(cells[~is_missing(cells, marks)]))
 
 
-def _mostly(test: Callable[[str], bool], sample: list[str]) -> bool:
-    return bool(sample) and 2 * sum(map(test, sample)) >= len(sample)
-
-
 def _is_value(cell: str) -> bool:
     return is_number(cell) or cell.lower() in TRUTH_VALUES
 
@@ -158,8 +162,8 @@ def _is_date_part(cell: str) -> bool:
     return bool(re.fullmatch(r"(?i)[qmw]?\d\d?(\.0+)?", cell)) or cell.lower().rstrip(".") in MONTHS
 
 
-def _are_years(sample: list[str]) -> bool:
-    return all(re.fullmatch(r"(1[5-9]|20)\d\d(\.0+)?", cell) for cell in sample)
+def _is_period(cell: str) -> bool:
+    return bool(re.fullmatch(r"(?i)[qm]\d\d?", cell))
 
 
 def _numbers(table: Table, name: str) -> np.ndarray:
@@ -191,7 +195,7 @@ def _counts_rows(table: Table, name: str) -> bool:
         return False
     if re.fullmatch(r"column \d+", name):
         even = np.allclose(steps, steps[0])
-        return bool(even or _are_years([f"{number:g}" for number in numbers]))
+        return bool(even or all(is_year(f"{number:g}") for number in numbers))
     return bool((np.abs(steps) == 1).all())
 
 

@@ -33,6 +33,8 @@ _DAY = (
     "(?P<zone>z|utc|gmt|[-+][0-9:]+)?)?"
 )
 _CLOCK = r"[0-9]{1,2}:[0-9]{2}(?::[0-9]{2}(?:\.[0-9]+)?)?"
+_NAMED_ZONE = ".*:[0-9]{2}(?: ?[AP]M)? (?:[A-Z]{1,3}[DES]T|GMT)"
+_SUMMER_ZONE = "[A-Z]+DT|[CEW]EST|BST"
 _LAST_SHORT_YEAR = 68  # as in POSIX, 69 is 1969 and 68 is 2068
 
 
@@ -55,6 +57,8 @@ def read_dates(
     table: Table, cells: pd.Series, order: str | None, notes: list[str]
 ) -> pd.Index | None:
     """The dates in `cells`, or `None` if they follow no known spelling."""
+    if matches(cells, _NAMED_ZONE).all():
+        return _read_in_named_zones(table, cells, order, notes)
     if matches(cells, _ISO).all():
         instants = _from_iso(cells, notes)
         require_dates(table, cells, instants.notna())
@@ -85,6 +89,21 @@ def read_dates(
         return None
     require_dates(table, cells, instants.notna())
     return from_instants(instants)
+
+
+def _read_in_named_zones(
+    table: Table, cells: pd.Series, order: str | None, notes: list[str]
+) -> pd.Index | None:
+    """Names such as CST are ambiguous, so use only that summer time is an hour ahead."""
+    zones = cells.str.replace(".* ", "", regex=True)
+    summer = matches(zones, _SUMMER_ZONE)
+    if zones[summer].nunique() > 1 or zones[~summer].nunique() > 1:
+        return None
+    index = read_dates(table, cells.str.replace(" [A-Z]+$", "", regex=True), order, notes)
+    if not isinstance(index, pd.DatetimeIndex) or zones.nunique() == 1:
+        return index
+    notes.append(f"The clocks change, so all times are shown in {zones[~summer].iloc[0]}.")
+    return index - pd.to_timedelta(summer.astype(int), unit="h")
 
 
 def _times_of_day(cells: pd.Series) -> pd.Index | None:

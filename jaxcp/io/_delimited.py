@@ -11,7 +11,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from jaxcp.io._cells import TEXT, Table, is_date, is_datum, is_number, is_void
+from jaxcp.io._cells import FOOTNOTE, TEXT, Table, is_date, is_datum, is_number, is_void
 from jaxcp.io._options import Options
 
 # The likelier a character is to stand inside a cell, the later it is tried.
@@ -31,6 +31,9 @@ def split_text(text: str, options: Options, notes: list[str]) -> Table:
         separator = _find_separator(text, options, notes)
     if separator == " ":
         text = _single_spaced(text)
+    if not separator or separator not in text:
+        # pandas quotes a lone column's missing value. Keep the quotes, to tell it from no row.
+        text = re.sub(r'(?m)^""$', '"' * 6, text)
 
     lines: list[int] = []
     rows = _rows(text, separator, lines)
@@ -92,7 +95,7 @@ def _find_separator(text: str, options: Options, notes: list[str]) -> str:
     if len(text) > _SAMPLE_CHARACTERS and len(lines) > 1:
         lines.pop()
     lines = [line for line in lines if line.strip() and not re.match("```|# ", line)][:300]
-    body = [line for line in lines if re.search(r"\d", line)] or lines
+    body = [line for line in lines if re.search(r"\d", line) and not FOOTNOTE.match(line)] or lines
     body = body[len(body) // 3 :]  # clear of any titles
     splitting = []
     for separator in _SEPARATORS:

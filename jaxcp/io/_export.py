@@ -33,8 +33,7 @@ def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
 
     from jaxcp._storage import write_atomically
 
-    if frame.index.name is not None or not frame.index.equals(pd.RangeIndex(len(frame))):
-        frame = frame.reset_index(allow_duplicates=True)
+    frame = with_index_as_column(frame)
     safe = pd.DataFrame(
         {
             k: column if column.dtype.kind in "biufM" else column.astype(object).map(_as_text)
@@ -46,6 +45,14 @@ def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     write_atomically(
         Path(path).expanduser(), text.encode("utf-8" if text.isascii() else "utf-8-sig")
     )
+
+
+def with_index_as_column(frame: pd.DataFrame) -> pd.DataFrame:
+    """Move the index into the first column, unless it is the default one."""
+    import pandas as pd
+
+    is_default = frame.index.name is None and frame.index.equals(pd.RangeIndex(len(frame)))
+    return frame if is_default else frame.reset_index(allow_duplicates=True)
 
 
 def _as_text(value: Any) -> Any:

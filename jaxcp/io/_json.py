@@ -41,7 +41,7 @@ def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
     return result
 
 
-def _all(values: Any, kind: type) -> bool:
+def _all(values: Any, kind: Any) -> bool:
     return all(isinstance(value, kind) for value in values)
 
 
@@ -51,6 +51,9 @@ def _table(document: Any) -> Table:
     if isinstance(document, list):
         if _all(document, list):
             return table_from_rows(document, "record")
+        tables = [item for item in document if isinstance(item, list)]
+        if len(tables) == 1 and _all(document, list | dict):
+            return _table(tables[0])  # records, beside an object that describes them
         return _columns(_from_records(document) if _all(document, dict) else {"value": document})
 
     lists = {key: value for key, value in document.items() if isinstance(value, list)}
@@ -72,6 +75,11 @@ def _table(document: Any) -> Table:
         return _columns({"index": list(document), "value": list(document.values())})
     if "data" in objects:
         return _table(objects["data"])
+    holders = [
+        one for one in objects.values() if any(isinstance(item, list) for item in one.values())
+    ]
+    if len(holders) == 1:
+        return _table(holders[0])
     inner = list(dict.fromkeys(key for value in objects.values() for key in value))
     if _numeric_share(objects) > _numeric_share(inner):
         return _columns({"index": list(objects)} | _from_records(list(objects.values())))

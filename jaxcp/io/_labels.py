@@ -1,53 +1,80 @@
 """Turn the time columns into an index: numbers, periods, instants or plain text."""
 
 import re
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from jaxcp.io._cells import Table, is_date, is_missing, is_number, matches, spread
+from jaxcp.io._cells import Table, is_date, is_missing, is_number, matches, mostly, spread
 from jaxcp.io._columns import time_role
 from jaxcp.io._dates import from_instants, read_dates, require_dates
-from jaxcp.io._numbers import read_numbers
+from jaxcp.io._numbers import read_numbers, to_floats
 from jaxcp.io._options import Options
 
+_CLOCK_UNITS: dict[str | None, str] = {"hour": "h", "minute": "min"}
+_FLAGGED = r"([0-9]{4}(?:[- ]?Q[1-4])?) ?(?:\*+|\([a-zA-Z]\))"
 _SECONDS_PER_DAY = 86_400
 _SPREADSHEET_DAY_OF_1970 = 25_569
 
 
 def read_labels(table: Table, names: list[str], options: Options, notes: list[str]) -> pd.Index:
     """One label a row, such that `str(label)` is how the user would write it."""
+    first = table.cells[names[0]]
+    if len(names) > 1 and (first == "").any():  # merged cells, as a spreadsheet saves them
+        notes.append(f"Empty cells in {names[0]!r} were filled from the row above.")
+        filled = {names[0]: first.mask(first == "").ffill().fillna("")}
+        table = replace(table, cells=table.cells.assign(**filled))
     for name in names:
         if (absent := is_missing(table.cells[name])).any():
             raise ValueError(
                 f"{table.cite(table.cells[name], absent)} leaves the row without a date or label. "
                 "Fill it in, delete the row, or give --time-column none."
             )
+    last = table.cells[names[-1]]
+    if len(names) > 1 and time_role(names[-1]) in _CLOCK_UNITS and ":" not in last.iloc[0]:
+        return _with_time_of_day(table, names, options, notes)
     cells = _joined(table, names)
+    if matches(cells, _FLAGGED).any():
+        notes.append(f"Marks such as * or (p) after the years in {cells.name!r} were dropped.")
+        cells = cells.str.replace(f"^{_FLAGGED}$", r"\1", regex=True)
     if time_role(names[0]) == "quarter" and matches(cells, "[0-9]{4}[-/.: ]0?[1-4]").all():
         cells = cells.str[:4] + "Q" + cells.str[-1]
     sample = list(spread(cells))
     if options.date_format:
         index = _read_formatted(table, cells, options.date_format)
-    elif len(names) > 1 or 2 * sum(map(is_date, sample)) >= len(sample):
+    elif len(names) > 1 or mostly(is_date, sample):
         index = read_dates(table, cells, options.date_order, notes)
-    elif 2 * sum(map(is_number, sample)) >= len(sample):
+    elif mostly(is_number, sample):
         index = _read_numeric(table, cells, options, notes)
         index = None if _starts_again(index, names[0]) else index
     else:
         index = None
     if index is None:
         notes.append(
-            f"The labels in {cells.name!r} were not read as dates, so the rows stay in the file's "
-            "order and count as evenly spaced; --date-format gives a spelling."
+            f"The labels in {cells.name!r} were not read as dates, so the rows count as evenly "
+            "spaced and are not sorted by date; --date-format gives a spelling."
         )
         index = pd.Index(cells.to_numpy(dtype=object), dtype=object)
     return index.rename(cells.name)
 
 
+def _with_time_of_day(
+    table: Table, names: list[str], options: Options, notes: list[str]
+) -> pd.Index:
+    """Add a last column of hours or minutes to the dates in the others."""
+    index, cells = read_labels(table, names[:-1], options, notes), table.cells[names[-1]]
+    if isinstance(index, pd.PeriodIndex):
+        index = index.to_timestamp()
+    valid = matches(cells, r"[0-9]+(?:\.0+)?") & isinstance(index, pd.DatetimeIndex)
+    require_dates(table, cells, valid, "a time within a known day")
+    later = pd.to_timedelta(to_floats(cells), unit=_CLOCK_UNITS[time_role(names[-1])])
+    return (index + later).rename(index.name)
+
+
 def _starts_again(index: pd.Index, name: str) -> bool:
     """Whether labels are part of a cycle, as in weeks 51, 52, 1, which sorting would scramble."""
-    cyclic = time_role(name) in ("quarter", "month", "week", "day", "hour")
+    cyclic = time_role(name) in ("quarter", "month", "week", "day", "hour", "minute")
     in_order = index.is_monotonic_increasing or index.is_monotonic_decreasing
     return cyclic and not in_order and index.dtype.kind == "i" and index.max() <= 366
 
@@ -60,10 +87,11 @@ def _joined(table: Table, names: list[str]) -> pd.Series:
     if time_role(names[0]) != "year" or ":" in table.cells[names[1]].iloc[0]:
         return (cells + " " + table.cells[names[1]]).rename(cells.name)
     parts = [
-        table.cells[name].str.replace(r"^[QqMmWw]([0-9])|\.0+$", r"\1", regex=True)
+        table.cells[name].str.replace(r"^[QqMmWw]0?([0-9])|\.0+$", r"\1", regex=True)
         for name in names
     ]
     joint = {"quarter": "Q", "week": "W"}.get(str(time_role(names[1])), "-")
+    joint = "Q" if table.cells[names[1]].iloc[0][0] in "Qq" else joint
     cells = parts[0]
     for part in parts[1:]:
         cells = cells + joint + part

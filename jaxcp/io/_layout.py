@@ -5,7 +5,17 @@ from dataclasses import replace
 
 import pandas as pd
 
-from jaxcp.io._cells import Table, is_date, is_datum, is_missing, is_void, matches, spread
+from jaxcp.io._cells import (
+    FOOTNOTE,
+    Table,
+    is_date,
+    is_datum,
+    is_missing,
+    is_void,
+    matches,
+    mostly,
+    spread,
+)
 from jaxcp.io._columns import time_role
 from jaxcp.io._options import Options
 
@@ -13,7 +23,7 @@ _EDGE_ROWS = 200
 _TOTAL = re.compile(
     r"(?i)(grand )?(totals?|totale|totaal|sum|summe|suma|somme|gesamt|mean|average|avg|median)\b"
 )
-_FOOTNOTE = re.compile(r"(?i)(sources?|notes?|quelle|fuente|fonte|copyright)\b|[*©]|\(\d+ rows\)")
+_STATISTIC = re.compile(r"(?i)(min(imum)?|max(imum)?|std?(ev)?|sd|standard deviation|count)\b")
 _UNIT = re.compile(r"[(\[].*[)\]]|.*[%/°$€£].*|-|(?i:units?|yyyy.*)")
 _SPOILT_NUMBER = re.compile(r"(.*[\s<>~≈])?-?\d[\d.,]*(\W.*)?")
 
@@ -67,16 +77,26 @@ def find_table(table: Table, options: Options, notes: list[str]) -> Table:
             notes.append(f"{kind} were skipped: {table.places(lines)}.")
     if footer:
         notes.append(f"Totals or footnotes were skipped: {table.places(footer)}.")
-    if len(used) == 1 and kept[0] > 1 and not (header or skipped or comments):
-        notes.append(f"Position 0 is {table.unit} {kept[0]}; the empty ones above were skipped.")
-    # Under the header of a lone column, an empty line may be a missing first value.
-    start = header + 1 if header and len(used) == 1 else kept[0]
+    # Under the header of a lone column, an empty line may stand for a missing first value.
+    start = header + 1 if len(used) == 1 and (header or not skipped) else kept[0]
+    if header in head and (repeats := _repeats_of(header, filled.loc[:last])):
+        notes.append(f"Repeats of the header were skipped: {table.places(repeats)}.")
+        skipped += repeats
     table = replace(table, cells=table.cells.loc[start:last]).without(skipped)
     return _name_columns(table, header, names, notes)
 
 
 def _rows(cells: pd.DataFrame) -> Rows:
     return dict(zip(cells.index, cells.to_numpy().tolist(), strict=True))
+
+
+def _repeats_of(header: int, cells: pd.DataFrame) -> list[int]:
+    """Where the header stands again, as it does in files that were joined end to end."""
+    names = cells.loc[header]
+    if any(map(is_datum, names)):
+        return []
+    alike = cells[cells[0] == names[0]].loc[header + 1 :]
+    return list(alike.index[(alike == names).all(axis=1)])
 
 
 def _without_comments(table: Table, header: int | None) -> tuple[Table, Rows]:
@@ -91,8 +111,7 @@ def _without_comments(table: Table, header: int | None) -> tuple[Table, Rows]:
 
 
 def _holds_data(cells: pd.Series, marks: list[str]) -> bool:
-    present = [cell for cell in cells if not is_void(cell, marks)]
-    return bool(present) and 2 * sum(map(is_datum, present)) >= len(present)
+    return mostly(is_datum, [cell for cell in cells if not is_void(cell, marks)])
 
 
 def _first_clean_row(head: Rows, data: list[int], marks: list[str]) -> int:
@@ -103,7 +122,10 @@ def _first_clean_row(head: Rows, data: list[int], marks: list[str]) -> int:
         if position == 0 and _is_numbered_header(head[line]):
             continue
         if not present and len(head[line]) == 1 and data:
-            return line
+            after = [head[later][0] for later in lines[position + 1 : position + 2]]
+            # Python's csv module writes "" for the gap between a title and a lone header.
+            if head[line] != ['""'] or all(is_datum(c) or is_void(c, marks) for c in after):
+                return line
         if present and all(map(is_datum, present)):
             # A lone date or year is a title if a full row of names comes soon after.
             names_follow = any(
@@ -132,6 +154,7 @@ def _find_header(table: Table, above: Rows, used: list[int], data: list[int]) ->
         return (
             # The column of labels often has no name.
             len(cells) + (len(cells) > 1 and not above[line][used[0]]),
+            len(set(cells)) == len(cells) or len(set(cells)) > 2,  # not a ticker or unit, repeated
             len(used) > 1 and any(map(time_role, cells)) and not any(map(is_date, cells[:2])),
             not any(is_datum(above[line][k]) for k in data),
             not (spoilt and line - 1 in above),
@@ -173,21 +196,33 @@ def _commented_header(comments: Rows, first: int, used: list[int]) -> tuple[int,
 
 
 def _footer(tail: Rows, data: list[int], marks: list[str]) -> list[int]:
+    """The closing rows that are not data, from the first that is surely a total or a footnote."""
     footer: list[int] = []
+    doubtful: list[int] = []
+    has_times = len(data) > 1 and 0 in data
     for line, row in reversed(tail.items()):
         text = [cell for cell in row if not is_void(cell, marks)]
         if not text:
             break
         wordy = not any(map(is_datum, text))
+        lacks_time = (
+            has_times and row[0] == text[0] and not (row[0][0].isdigit() or is_datum(row[0]))
+        )
         set_apart = line - 1 not in tail and len(tail) > 1
-        in_label_column = len(data) > 1 and 0 in data and text == row[:1]
-        is_footnote = _FOOTNOTE.match(text[0]) and not is_datum(row[0])
         is_total = any(
             _TOTAL.match(cell) for k, cell in enumerate(row) if k in data or cell is text[0]
         )
-        if not (is_total or is_footnote or (wordy and (set_apart or in_label_column))):
+        if (
+            is_total
+            or (FOOTNOTE.match(text[0]) and not is_datum(row[0]))
+            or (wordy and (set_apart or (has_times and text == row[:1])))
+            or (lacks_time and (set_apart or _STATISTIC.match(row[0])))
+        ):
+            footer, doubtful = [line, *doubtful, *footer], []
+        elif wordy or lacks_time:
+            doubtful.insert(0, line)
+        else:
             break
-        footer.insert(0, line)
     return footer
 
 

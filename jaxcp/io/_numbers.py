@@ -25,9 +25,13 @@ _SENTINELS = (-999, -9999, -99999, -99.99, -999.9, -999.99)
 _MARK_NAMES = {".": "point", ",": "comma"}
 
 
+def _group_mark(decimal: str) -> str:
+    return f"[{GROUP_MARKS}{'.' if decimal == ',' else ','}]"
+
+
 def _spelling(decimal: str) -> str:
     """The pattern of a number with this decimal mark, grouped in thousands or lakhs or not."""
-    group = f"[{GROUP_MARKS}{'.' if decimal == ',' else ','}]"
+    group = _group_mark(decimal)
     thousands = rf"[1-9][0-9]{{0,2}}(?:{group}[0-9]{{3}})+"
     grouped = rf"{thousands}|[1-9][0-9]?(?:{group}[0-9]{{2}})+{group}[0-9]{{3}}"
     return rf"[-+]?(?:(?:[0-9]+|{grouped})(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+){_EXPONENT}"
@@ -105,8 +109,7 @@ def _read_spelled(
             "used for this column. Correct it, or give the mark with --decimal."
         )
     if decimal == "," or not plain.all():
-        grouping = f"[{GROUP_MARKS}{'.' if decimal == ',' else ','}]"
-        text = text.str.replace(grouping, "", regex=True).str.replace(",", ".")
+        text = text.str.replace(_group_mark(decimal), "", regex=True).str.replace(",", ".")
     return to_floats(text)
 
 
@@ -119,6 +122,9 @@ def _undecorated(table: Table, cells: pd.Series, notes: list[str]) -> pd.Series:
         return text
     for code, plain in _ASCII.items():
         text = text.str.replace(chr(code), chr(plain), regex=False)
+    if (dashes := matches(text, f"{CURRENCY} *-|- *{CURRENCY}")).any():
+        notes.append(f"{cells[dashes].iloc[0]!r} in {cells.name!r} was read as 0, as in accounts.")
+        text = text.mask(dashes, "0")
     units = []
     unit = f"(?:%|{CURRENCY})"
     while (marked := matches(text, f".*{unit}.*")).any():
@@ -134,7 +140,7 @@ def _undecorated(table: Table, cells: pd.Series, notes: list[str]) -> pd.Series:
             raise ValueError(
                 f"{table.cite(cells, bare)} has no % sign, but others do. Write them all alike."
             )
-        symbol = f"[ \u00a0\u202f]?{re.escape(units[0])}[ \u00a0\u202f]?"
+        symbol = f"[ \u00a0\u202f]*{re.escape(units[0])}[ \u00a0\u202f]*"
         text = text.str.replace(f"^([-+(]?){symbol}|{symbol}([-)]?)$", r"\1\2", regex=True)
     if units:
         notes.append(f"The {units[0]} sign in {cells.name!r} was dropped; numbers are as written.")

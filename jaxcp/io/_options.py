@@ -62,9 +62,10 @@ class Options:
         default="report",
         choices=("report", "fill"),
     )
-    empty_rows: str | None = _option(
-        "in a file without dates, whether an empty row is a missing value or is skipped",
-        choices=("missing", "skip"),
+    empty_rows: str = _option(
+        "in a file without dates, skip empty rows (the default) or read them as missing values",
+        default="skip",
+        choices=("skip", "missing"),
     )
 
     def __post_init__(self) -> None:

@@ -23,7 +23,10 @@ _BYTE_ORDER_MARKS = {
     (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE): "utf-16",
     (codecs.BOM_UTF8,): "utf-8",
 }
-_FORMATS = "Use CSV, TSV, xlsx, Parquet, JSON or a column of numbers."
+_NOT_A_TABLE = (
+    "The file is not a table in any format that can be read. "
+    "Use CSV, TSV, xlsx, Parquet, JSON or a column of numbers."
+)
 
 
 def load(source: Source, options: Options, notes: list[str]) -> Table:
@@ -46,7 +49,7 @@ def load(source: Source, options: Options, notes: list[str]) -> Table:
     if not text or text.isspace():
         raise ValueError("The file is empty.")
     if re.search(r"[\x00-\x08]", text[:10_000]) or re.match(r"(?i)\s*(<[!?]|<html|%PDF)", text):
-        raise ValueError(f"The file is not a table in any format that can be read. {_FORMATS}")
+        raise ValueError(_NOT_A_TABLE)
     comments = re.match(r"(\s*(```|//|#)[^\r\n]*)+", text)
     preamble = comments[0] if comments else ""
     body = text[len(preamble) :]
@@ -109,7 +112,7 @@ def _evident_encoding(data: bytes) -> str | None:
 
 def _guess_encoding(data: bytes) -> str:
     if b"\0" in data[:10_000]:
-        raise ValueError(f"The file is not a table in any format that can be read. {_FORMATS}")
+        raise ValueError(_NOT_A_TABLE)
     words = b"\n".join([line for line in data[:1_000_000].splitlines() if not line.isascii()][:200])
     # A few lone accents are too little for statistics, and nearly always Western European.
     if not re.search(rb"[\x80-\xff]{3}|[\x81\x8d\x8f\x90\x9d]", words):

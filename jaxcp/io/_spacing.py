@@ -1,4 +1,4 @@
-"""Put labelled rows in time order, and deal with repeated, absent and uneven times."""
+"""Report absent and uneven times, or fill the gaps."""
 
 from collections.abc import Callable
 from datetime import time
@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from jaxcp.io._cells import Table
 from jaxcp.io._options import Options
+from jaxcp.io._order import is_text
 
 _MAX_FILLED_ROWS = 10_000_000
 
@@ -21,48 +21,6 @@ class _Scale(NamedTuple):
     weekdays_only: bool = False
 
 
-def _is_text(index: pd.Index) -> bool:
-    return isinstance(index[0], str)
-
-
-def put_in_order(
-    frame: pd.DataFrame, table: Table, options: Options, notes: list[str]
-) -> pd.DataFrame:
-    """Return the rows oldest first, with repeated labels settled."""
-    index = frame.index
-    repeats = index.duplicated()
-    if repeats.any() and options.duplicates == "error":
-        label = index[repeats][0]
-        raise ValueError(
-            f"Duplicate dates or labels in {index.name!r}: {label} stands on "
-            f"{table.places(table.cells.index[index == label])}. Merge such rows with --duplicates "
-            "mean, sum, first or last, keep them all with --duplicates keep, or ignore the column "
-            "with --time-column none."
-        )
-    if repeats.any() and options.duplicates == "keep":
-        notes.append(f"Rows that repeat a label were kept ({repeats.sum():,} of them).")
-    elif repeats.any():
-        groups = frame.groupby(level=0, sort=False)
-        merge = options.duplicates
-        frame = groups.sum(min_count=1) if merge == "sum" else groups.agg(merge)
-        notes.append(
-            f"Rows that share a label were merged into their {merge} value, "
-            f"which left {len(frame):,} of {len(index):,}."
-        )
-    if _is_text(index) or frame.index.is_monotonic_increasing:
-        return frame
-    if frame.index.is_monotonic_decreasing:
-        notes.append(
-            "The rows ran newest first and were reversed; positions count from the oldest."
-        )
-        return frame.iloc[::-1]
-    notes.append(
-        f"The rows were out of order and were sorted by {index.name!r}; positions count from the "
-        "oldest. --time-column none keeps the file's order."
-    )
-    return frame.sort_index(kind="stable")
-
-
 def is_even(index: pd.Index) -> bool:
     """Whether the distinct labels are equal steps apart, in days, weekdays or months."""
     index = index.unique().sort_values()
@@ -72,9 +30,9 @@ def is_even(index: pd.Index) -> bool:
 def check_spacing(frame: pd.DataFrame, options: Options, notes: list[str]) -> pd.DataFrame:
     """Report uneven steps between sorted labels, or fill the gaps if asked to."""
     index, fill = frame.index.unique(), options.gaps == "fill"
-    if fill and (_is_text(index) or len(index) < len(frame)):
+    if fill and (is_text(index) or len(index) < len(frame)):
         raise ValueError("--gaps fill needs dates or numbers as labels, with none repeated.")
-    if len(index) < 3 or _is_text(index):
+    if len(index) < 3 or is_text(index):
         return frame
     scale = _scale(index)
     if scale.weekdays_only:
@@ -123,12 +81,16 @@ def _scale(index: pd.Index) -> _Scale:
             return _day_scale(index)
         return _Scale(index.asi8, lambda t: pd.PeriodIndex.from_ordinals(t, freq=index.freq))
     if isinstance(index, pd.DatetimeIndex):
+        clock = index - index.normalize()
+        if index.tz is None and (clock == clock[0]).all():  # one reading a day, or a month
+            days = _day_scale(index.to_period("D"))
+            return days._replace(labels=lambda t: days.labels(t).to_timestamp() + clock[0])
         return _Scale(
             index.asi8 - index.asi8[0], lambda t: index[0] + pd.to_timedelta(t, unit=index.unit)
         )
     if isinstance(index[0], time):
-        clock = _scale(pd.to_datetime([f"1970-01-01T{t}" for t in index], format="ISO8601"))
-        return _Scale(clock.ticks, lambda t: pd.Index(clock.labels(t).time))
+        day = _scale(pd.to_datetime([f"1970-01-01T{t}" for t in index], format="ISO8601"))
+        return _Scale(day.ticks, lambda t: pd.Index(day.labels(t).time))
     return _Scale(index.to_numpy(), pd.Index)
 
 

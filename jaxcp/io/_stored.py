@@ -9,7 +9,8 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 
-from jaxcp.io._cells import TEXT, Table, is_number, quoted
+from jaxcp.io._cells import TEXT, Table, find_name, is_number, quoted
+from jaxcp.io._export import with_index_as_column
 
 
 def table_from_rows(rows: Sequence[Sequence[Any]], unit: str) -> Table:
@@ -74,12 +75,7 @@ def _sheets(data: bytes, *, formulas: bool) -> dict[str, list[list[Any]]]:
 def _choose_sheet(sheets: dict[str, list[list[Any]]], wanted: str | int | None) -> str:
     names = list(sheets)
     if wanted is not None:
-        for name in names:
-            if isinstance(wanted, str) and name.strip().casefold() == wanted.strip().casefold():
-                return name
-        if str(wanted).isdecimal() and 1 <= int(wanted) <= len(names):
-            return names[int(wanted) - 1]
-        raise ValueError(f"--sheet {wanted!r} is not in the workbook, which has {quoted(names)}.")
+        return find_name(names, wanted, "--sheet")
     candidates = [
         name
         for name, rows in sheets.items()
@@ -102,8 +98,7 @@ def read_parquet(data: bytes) -> Table:
         frame = ParquetFile(pa.BufferReader(data)).read().to_pandas()
     except (pa.ArrowException, OSError) as error:
         raise ValueError(f"The Parquet file is damaged: {error}") from error
-    if frame.index.name is not None or not frame.index.equals(pd.RangeIndex(len(frame))):
-        frame = frame.reset_index(allow_duplicates=True)
+    frame = with_index_as_column(frame)
     frame.index = pd.RangeIndex(1, len(frame) + 1)
     cells, numbers = {}, {}
     for position, (name, column) in enumerate(frame.items(), start=1):

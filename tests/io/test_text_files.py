@@ -7,6 +7,7 @@ import re
 from importlib.resources import files
 
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -123,6 +124,21 @@ def test_floats_come_back_exactly(values, marks):
         ("y,note\n1,a\n2,b\n3,average year\n", {}, [1, 2, 3]),
         ("year,y\n2001,5\n2002\n2003,7\n", {}, [5, NAN, 7]),
         ("year,y\n2001,\n2002,\n2003,7\n", {}, [NAN, NAN, 7]),
+        ("a,b\n1,9\n,\n5,3\n\n2,4\n", {"column": "a"}, [1, 5, 2]),
+        ('Report\n""\ny\n1\n5\n3\n', {}, [1, 5, 3]),
+        ("[[1], [null], [3]]", {}, [1, NAN, 3]),
+        ('t,y\n1," $1,200.00 "\n2, $-   \n3, $  (300.00)\n', {}, [1200, 0, -300]),
+        ("t;y\n1;1 200,50 kr\n2;3,00 kr\n", {}, [1200.5, 3]),
+        ("t;y\n1;1,5\n2;3,0\n3;2,5\n____\n© Amt, 2024\nStand: 1.2.2024\n", {}, [1.5, 3, 2.5]),
+        ("year,y\n2001,5\n2002,7\nyear,y\n2003,1\n", {}, [5, 7, 1]),
+        ("year,y\n2001,5\n2002,7\n2003,1\n2004,1\nMin,1\nRange,6\n", {}, [5, 7, 1, 1]),
+        (
+            "Price,Close,Low\nTicker,A,A\nDate,,\n2024-01-02,5,4\n2024-01-03,7,6\n2024-01-04,1,1\n",
+            {"column": "close"},
+            [5, 7, 1],
+        ),
+        ('[{"page": 1}, [{"year": 2002, "y": 7}, {"year": 2001, "y": 5}]]', {}, [5, 7]),
+        ('{"units": {"y": "m"}, "daily": {"t": [1, 2], "y": [5, 7]}}', {}, [5, 7]),
         ("name,y\na,5\nb,7\nTotal,12\n", {}, [5, 7]),
         ("name,y\na,\nb,7\nc,3\nd,\n", {}, [NAN, 7, 3, NAN]),
     ],
@@ -137,6 +153,8 @@ def test_values(text, options, values):
         (" \n", {}, "empty"),
         ("year,y\n", {}, "no rows of data"),
         ("year\n2001\n2002\n", {}, "No column of values"),
+        ("quarter\n2001Q1\n2001Q2\n", {}, "No column of values"),
+        ("geo,year,y\nA,2001,1\nA,2002,2\nB,2001,3\nB,2002,4\n", {}, "series for each 'geo'"),
         ("year,y\n2001,\n2002,NA\n", {}, "'y' has no values"),
         ("year,a,b\n2001,1,2\n2002,3,4\n", {}, "'a', 'b'.*--column"),
         ("year,y\n2001,1\n", {"column": "z"}, "--column 'z'.*'year', 'y'"),
@@ -165,14 +183,26 @@ def test_errors_name_the_cause(text, options, message):
         read(text, **options)
 
 
-def test_an_empty_line_in_a_bare_column_never_shifts_positions_in_silence():
-    kept, skipped = read("y\n1\n\n3\n4\n\n"), read("y\n1\n\n3\n4\n\n", empty_rows="skip")
-    np.testing.assert_array_equal(kept, [1, NAN, 3, 4])
+def test_empty_rows_are_skipped_and_counted():
+    text = "y\n1\n\n3\n  \n4\n\n"
+    skipped, kept = read(text), read(text, empty_rows="missing")
     assert skipped.tolist() == [1, 3, 4]
-    assert "line 3" in told(kept) and "line 3" in told(skipped)
-    assert "Position 0 is line 2" in told(read("\n1\n3\n"))
-    double_spaced = read("1\n\n2\n\n3\n\n4\n")
-    assert double_spaced.tolist() == [1, 2, 3, 4] and "skipped" in told(double_spaced)
+    assert re.search(r"2 empty rows were skipped \(lines 3, 5\).*write NA", told(skipped))
+    np.testing.assert_array_equal(kept, [1, NAN, 3, NAN, 4])
+    assert "lines 3, 5" in told(kept)
+    np.testing.assert_array_equal(read("\n1\n3\n", empty_rows="missing"), [NAN, 1, 3])
+
+
+@pytest.mark.parametrize("header", [True, False])
+def test_the_missing_values_that_pandas_writes_in_a_lone_column_keep_their_place(header):
+    series = pd.Series([NAN, 1.5, NAN, 3, NAN], name="y")
+    np.testing.assert_array_equal(read(series.to_csv(index=False, header=header)), series)
+
+
+@pytest.mark.parametrize(("text", "line"), [("y\n-\n1.5\n2.5\n", 2), ("0\n1.5\n2.5\n", 1)])
+def test_a_first_value_that_may_be_a_heading_is_reported(text, line):
+    assert f"--header {line}" in told(read(text))
+    assert read(text, header=line).tolist() == [1.5, 2.5]
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,8 @@ DAYS = ["2008-09-10", "2008-09-13"]
 QUARTERS = ["1972Q4", "1973Q1"]
 MONTHS = ["1997-12", "1998-01"]
 INSTANTS = ["2008-09-13 00:30:00", "2008-09-13 13:30:00"]
+MIDNIGHT = "2008-09-14 00:00:00"
+HALF_PAST = ["2008-09-13 00:30:00", "2008-09-13 00:45:00"]
 
 
 def read(labels, header="date", **options):
@@ -67,6 +69,14 @@ def shown(series):
         ("time", ["9:30", "10:00"], ["09:30:00", "10:00:00"]),
         ("season", ["2011/12", "2012/13"], ["2011/12", "2012/13"]),
         ("year;week", ["2020;53", "2021;1"], ["2020-12-28", "2021-01-04"]),
+        ("year;quarter", ["1972;Q3", ";Q4"], ["1972Q3", "1972Q4"]),
+        ("year;period", ["1997;M12", "1998;M01"], MONTHS),
+        ("year", ["1898*", "1899 (p)"], ["1898", "1899"]),
+        ("updated;period", ["12/09/24;1898", "12/09/24;1899"], ["1898", "1899"]),
+        ("date;hour", ["2008-09-13;1", "2008-09-13;24"], ["2008-09-13 01:00:00", MIDNIGHT]),
+        ("year;month;day;hour;minute", ["2008;9;13;0;30", "2008;9;13;0;45"], HALF_PAST),
+        ("time", ["9/13/2008 12:30 AM EDT", "9/13/2008 1:30 PM EDT"], INSTANTS),
+        ("time", ["2008-09-13 01:30 CEST", "2008-09-13 13:30 CET"], INSTANTS),
         ("batch", ["b", "=a"], ["b", "=a"]),
     ],
 )
@@ -120,6 +130,18 @@ def test_weeks_that_start_again_are_not_sorted():
     assert shown(read([51, 52, 1, 2], "week")) == ["51", "52", "1", "2"]
 
 
+def test_text_labels_that_count_years_down_are_reversed():
+    assert shown(read(["FY2021", "FY2020", "FY2019"])) == ["FY2019", "FY2020", "FY2021"]
+
+
+def test_the_hour_that_comes_twice_keeps_its_order():
+    labels = [f"2023-10-29 0{time}" for time in ("1:30", "2:00", "2:30", "2:00", "2:30", "3:00")]
+    with pytest.raises(ValueError, match="clocks went back"):
+        read(labels)
+    assert read(labels, duplicates="keep").is_monotonic_increasing
+    assert read(labels[::-1], duplicates="keep").is_monotonic_decreasing
+
+
 def test_duplicates():
     labels = [2001, 2002, 2002]
     with pytest.raises(ValueError, match=r"2002 stands on lines 3, 4.*--duplicates"):
@@ -139,6 +161,7 @@ def test_duplicates():
         ["2024-01-15", "2024-04-15", "2024-07-15", "2024-10-15"],
         ["2024-01-04", "2024-01-05", "2024-01-08", "2024-01-09"],
         [f"2024-01-04 0{hour}:00:00+01:00" for hour in range(4)],
+        [f"2024-0{month}-01 09:00:00" for month in range(1, 5)],
         ["09:00:00", "09:10:00", "09:20:00", "09:30:00"],
         ["0.1", "0.2", "0.3", "0.4"],
     ],
