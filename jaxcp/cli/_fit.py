@@ -2,12 +2,13 @@
 
 import argparse
 import json
+import os
 import sys
 import warnings
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from jaxcp import datasets
+from jaxcp import datasets, io
 from jaxcp.cli import _presets
 from jaxcp.cli._cache import enable_compilation_cache
 from jaxcp.io import _options
@@ -52,27 +53,35 @@ def add_command(commands: Any) -> None:
     _options.add_arguments(parser)
 
 
-def _check_outputs(arguments: argparse.Namespace, suffix: str) -> None:
-    """Fail before the work, not after it."""
+def _outputs(arguments: argparse.Namespace, suffix: str) -> dict[str, Path]:
+    """The files to write for one series, checked so as to fail before the work and not after."""
     if arguments.plot and arguments.plot.suffix.lower() not in _PICTURES:
         raise ValueError(f"--plot needs a name ending in {', '.join(_PICTURES)}: {arguments.plot}")
-    for path in filter(None, (arguments.plot, arguments.csv, arguments.save)):
+    paths: dict[str, Path] = {}
+    for kind in ("csv", "plot", "save"):
+        if (path := getattr(arguments, kind)) is None:
+            continue
+        path = path.expanduser()
+        if path.is_dir() or str(path) == "-":
+            raise ValueError(f"--{kind} needs the name of a file, not {path}")
         path = path.with_stem(path.stem + suffix)
         if not path.parent.is_dir():
             raise ValueError(f"cannot write {path}: there is no folder {path.parent}")
-        if arguments.file and path.resolve() == Path(arguments.file).resolve():
+        if not os.access(path if path.exists() else path.parent, os.W_OK):
+            raise ValueError(f"cannot write {path}: permission denied")
+        if arguments.file and path.resolve() == Path(arguments.file).expanduser().resolve():
             raise ValueError(f"{path} is the input file, and writing to it would destroy the data")
+        if path.resolve() in map(Path.resolve, paths.values()):
+            raise ValueError(f"{path} is named for two outputs")
+        paths[kind] = path
+    return paths
 
 
 def _read(arguments: argparse.Namespace) -> Any:
-    from jaxcp import io
-
     options, columns = _options.from_arguments(arguments), arguments.column or [None]
     if arguments.example:
-        if arguments.column or arguments.separate:
-            raise ValueError(
-                "--column and --separate need a FILE; each example has a single column"
-            )
+        if arguments.column or arguments.separate or options:
+            raise ValueError("--column, --separate and the options for reading need a FILE")
         return datasets.load(arguments.example)
     if len(columns) > 1 or arguments.separate:
         return io.read_table(arguments.file, columns=arguments.column, **options)
@@ -101,37 +110,33 @@ def _analyse(data: Any, arguments: argparse.Namespace) -> "Posterior":
     return post
 
 
-def _write_files(post: "Posterior", arguments: argparse.Namespace, suffix: str) -> None:
-    def named(path: Path) -> Path:
-        return path.with_stem(path.stem + suffix)
-
-    if arguments.csv:
-        from jaxcp.io import write_csv
-
-        write_csv(post.to_frame(), named(arguments.csv))
-    if arguments.plot:
+def _write_files(post: "Posterior", paths: dict[str, Path]) -> None:
+    if "csv" in paths:
+        io.write_csv(post.to_frame(), paths["csv"])
+    if "plot" in paths:
         import matplotlib
 
         matplotlib.use("Agg")
-        post.plot().savefig(named(arguments.plot), dpi=130)
-    if arguments.save:
-        post.save(named(arguments.save))
+        post.plot().savefig(paths["plot"], dpi=130)
+    if "save" in paths:
+        post.save(paths["save"])
 
 
 def _run(arguments: argparse.Namespace) -> None:
-    from jaxcp._fit._many import _separate
-
     data = _read(arguments)
-    each = _separate(data, None, None) if arguments.separate else [data]
-    suffixes = [f"-{i + 1}" for i in range(len(each))] if arguments.separate else [""]
-    for suffix in suffixes:
-        _check_outputs(arguments, suffix)
+    suffixes = [f"-{i + 1}" for i in range(data.shape[1])] if arguments.separate else [""]
+    outputs = [_outputs(arguments, suffix) for suffix in suffixes]
+
+    from jaxcp._fit._many import _separate  # Only now, so that a mistake is told before JAX loads.
+
     enable_compilation_cache()
+    each = _separate(data, None, None) if arguments.separate else [data]
     posts = [_analyse(series, arguments) for series in each]
+    # The files come first, since a closed pipe ends the command.
+    for post, paths in zip(posts, outputs, strict=True):
+        _write_files(post, paths)
     if arguments.json:
         found = [post.to_dict() for post in posts]
         print(json.dumps({"series": found} if arguments.separate else found[0], allow_nan=False))
     else:
         print("\n\n".join(post.summary() for post in posts))
-    for post, suffix in zip(posts, suffixes, strict=True):
-        _write_files(post, arguments, suffix)

@@ -1,4 +1,5 @@
 import json
+import os
 import subprocess
 import sys
 
@@ -55,6 +56,8 @@ def test_separate_columns(table, tmp_path, capsys):
         (["--column", "other", "--model", "poisson"], "fractional"),
         (["--column", "flow", "--plot", "out.txt"], "--plot needs a name ending in"),
         (["--column", "flow", "--csv", "{table}"], "is the input file"),
+        (["--column", "flow", "--csv", "."], "needs the name of a file"),
+        (["--column", "flow", "--csv", "{table}.out", "--save", "{table}.out"], "two outputs"),
         (["--column", "flow", "--model", "normal", "--expected-changes", "-1"], "got -1"),
     ],
 )
@@ -62,6 +65,16 @@ def test_errors_go_to_standard_error(table, capsys, options, message):
     assert main(["fit", table, *(option.format(table=table) for option in options)]) == 1
     printed = capsys.readouterr()
     assert not printed.out and message in printed.err and "Traceback" not in printed.err
+
+
+def test_files_are_written_even_if_the_pipe_is_closed(table, tmp_path, monkeypatch):
+    reader, writer = os.pipe()
+    os.close(reader)
+    out = tmp_path / "out.csv"
+    with open(writer, "w", buffering=1) as pipe:
+        monkeypatch.setattr(sys, "stdout", pipe)
+        assert main(["fit", table, "--column", "flow", "--model", "normal", "--csv", str(out)]) == 0
+    assert len(pd.read_csv(out)) == 100
 
 
 def test_help_imports_nothing_heavy():
