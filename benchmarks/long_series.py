@@ -3,9 +3,10 @@
 import importlib.util
 import json
 import sys
+from functools import partial
 
 import numpy as np
-from _measure import in_fresh_process, peak_megabytes, seconds, timed, use_one_core
+from _measure import in_fresh_process, peak_megabytes, timed, use_one_core
 
 
 def steps(n: int, block_length: int, jump: float, seed: int = 0) -> np.ndarray:
@@ -24,26 +25,26 @@ def model(block_length: int) -> object:
 def time_fit(n: int) -> None:
     import jaxcp
 
-    y, found = steps(n, 200, 2.0), []
-
-    def work() -> None:
-        found.append(len(jaxcp.fit(y, model(200), method="pruned").changepoints))
-
-    print(json.dumps([*timed(work, repeats=1), peak_megabytes(), found[0]]))
+    y = steps(n, 200, 2.0)
+    fit = partial(jaxcp.fit, y, model(200), method="pruned")
+    compiling, probabilities = timed(lambda: fit().change_prob, repeats=2)
+    memory, found = peak_megabytes(), []
+    everything = timed(lambda: found.append(len(fit().changes)), repeats=1).run
+    print(json.dumps([compiling, probabilities, memory, everything, peak_megabytes(), found[0]]))
 
 
 def main() -> None:
     for n in (100_000, 1_000_000):
-        compiling, run, memory, found = in_fresh_process(__file__, n)
+        compiling, run, memory, everything, most, found = in_fresh_process(__file__, n)
         print(
-            f"fit, n = {n:,}: {run:.2f} s (+{compiling:.1f} s compiling), {memory:.0f} MB, "
-            f"{found} of {n // 200 - 1} changes"
+            f"n = {n:,}: change_prob {run:.2f} s (+{compiling:.1f} s compiling), {memory:.0f} MB; "
+            f"with changes {everything:.2f} s, {most:.0f} MB, {found} of {n // 200 - 1}"
         )
     if importlib.util.find_spec("ruptures"):
         import ruptures
 
         y = steps(n, 200, 2.0)
-        peer = seconds(lambda: ruptures.KernelCPD("linear").fit(y).predict(pen=2 * np.log(n)))
+        peer = timed(lambda: ruptures.KernelCPD("linear").fit(y).predict(pen=2 * np.log(n))).run
         print(f"ruptures KernelCPD, point estimate only: {peer:.2f} s; ratio {run / peer:.1f}")
 
     import jax

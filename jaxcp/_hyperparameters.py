@@ -110,6 +110,12 @@ def require_length(owner: object, name: str, n: int) -> None:
         )
 
 
+def require_one_column(model: str, y: np.ndarray, advice: str = "") -> None:
+    """Raise for a table of several series."""
+    if y.ndim > 1:
+        raise ValueError(f"{model} models one column, but y has {y.shape[1]}{advice}")
+
+
 def require_fixed(model: object) -> None:
     """Raise if a hyperparameter is a distribution, which only `fit` can infer."""
     for path, leaf in jax.tree.leaves_with_path(model, is_leaf=is_distribution):

@@ -3,10 +3,12 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from chex import PRNGKey
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxcp.blocks import Block
+from jaxcp.blocks._base import check_series
 from jaxcp.priors import Prior
 
 
@@ -47,3 +49,9 @@ class ProductPartition(eqx.Module):
         """Draw a partition, then a series of length n."""
         partition_key, data_key = jax.random.split(key)
         return self.block.simulate(data_key, self.prior.sample(partition_key, n))
+
+
+def check_model(model: ProductPartition, y: Float[np.ndarray, "n ..."]) -> None:
+    """Raise `ValueError` if the model cannot have produced y."""
+    model.prior.check_length(len(y))
+    check_series(model.block, y)

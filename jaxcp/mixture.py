@@ -8,19 +8,18 @@ import jax
 import numpy as np
 from chex import PRNGKey
 
-from jaxcp._fit import _exact
-from jaxcp._fit._inferred_draws import smoothed_average
-from jaxcp._fit._inferred_quadrature import _visit
+from jaxcp._fit import _passes
+from jaxcp._fit._average import Summary
+from jaxcp._fit._exact import assemble
 from jaxcp._fit._inferred_ranking import top_partitions
-from jaxcp._fit._paths import draw_paths
-from jaxcp._fit._routes import _check
-from jaxcp._fit._settings import in_float64, padded, warn
+from jaxcp._fit._paths import SMOOTHED_NOTE, draw_paths, smoothed_average
+from jaxcp._fit._programs import deferred
+from jaxcp._fit._settings import as_key, in_float64, padded
 from jaxcp._hyperparameters import require_count, require_fixed
-from jaxcp._model import ProductPartition
+from jaxcp._model import ProductPartition, check_model
 from jaxcp._posterior import Posterior
-from jaxcp._posterior._draws import PartitionDraws, PathDraws
+from jaxcp._posterior._draws import PathDraws, join_partitions
 from jaxcp._posterior._series import Series, as_series
-from jaxcp.exact._filter import NEGLIGIBLE
 
 __all__ = ["from_draws"]
 
@@ -61,7 +60,7 @@ def _built(build: Callable, draw: dict[str, Any], series: Series) -> tuple[Any, 
     if y.shape != series.values.shape:
         raise ValueError(f"build gave a series of shape {y.shape}, but y has {series.values.shape}")
     require_fixed(model)
-    _check(dataclasses.replace(series, values=y), model)
+    check_model(model, y)
     return in_float64(model), y
 
 
@@ -72,12 +71,6 @@ def _scalars(values: dict[str, np.ndarray], repeats: int) -> dict[str, np.ndarra
         if draws[0].size <= _LONGEST_VECTOR and draws.dtype.kind == "f"
         for i, column in enumerate(draws.reshape(len(draws), -1).T)
     }
-
-
-def _stacked(parts: list[PartitionDraws]) -> PartitionDraws:
-    n, each = parts[0].n, len(parts[0])
-    keys = np.concatenate([part.keys + i * each * n for i, part in enumerate(parts)])
-    return PartitionDraws(n, each * len(parts), keys)
 
 
 def _paths(key: PRNGKey, models: tuple, ys: list, parts: list) -> dict[str, PathDraws]:
@@ -118,20 +111,18 @@ def from_draws(
         built = [_built(build, {k: v[i] for k, v in values.items()}, series) for i in range(size)]
         models, seen = zip(*built, strict=True)
         ys = [padded(own, model) for model, own in built]
-        key = jax.random.key(key) if isinstance(key, int | np.integer) else key
-        paths_key, *keys = jax.random.split(key, size + 1)
+        paths_key, *keys = jax.random.split(as_key(key), size + 1)
 
         parts, mean, squares = [], None, np.zeros(n)
         for own_key, model, own, unpadded in zip(keys, models, ys, seen, strict=True):
-            summary, drawn = _visit(own_key, model, _exact.widened_filter(model, own, n)[0], each)
-            flat = np.concatenate([points + i * n for i, points in enumerate(drawn)])
-            parts.append(PartitionDraws(n, each, flat))
-            if hasattr(model.block, "smoothed"):
-                smoothed = smoothed_average([model.block], np.zeros(each, int), unpadded, parts[-1])
-                summary = summary._replace(estimates=smoothed)
+            filtered, _ = _passes.widened_filter(model, own, n)
+            summary = Summary.of(filtered, model.prior)
+            parts += _passes.draw_partitions(own_key, filtered, each)
+            if model.block._wanders:
+                paths = smoothed_average(model.block, unpadded, parts[-1])
+                summary = summary._replace(estimates=paths)
             squares += summary.change_prob**2 / size
-            part = jax.tree.map(lambda value: value / size, summary)
-            mean = part if mean is None else jax.tree.map(np.add, mean, part)
+            mean = summary.added_to(mean, 1 / size)
     assert mean is not None
 
     error = float(np.sqrt(max((squares - mean.change_prob**2).max(), 0) / size))
@@ -139,25 +130,21 @@ def from_draws(
         f"This averages exact posteriors at {size} of {total} draws of the hyperparameters. If "
         f"those are independent, no change probability has a standard error above {error:.2g}."
     ]
-    if mean.neglected > NEGLIGIBLE:
-        notes.append(warn(f"Up to {mean.neglected:.2g} of the posterior has too many changes."))
+    notes += mean.notes() + [SMOOTHED_NOTE.format(size * each)] * models[0].block._wanders
     is_shared = all(np.array_equal(own, seen[0], equal_nan=True) for own in seen)
     if not (is_shared and np.array_equal(seen[0], series.values, equal_nan=True)):
         series = dataclasses.replace(series, values=np.mean(seen, axis=0))
         notes.append("The series shown is the posterior mean of the residuals.")
-    ranking = _exact.deferred(top_partitions, models, np.full(size, 1 / size), ys[0], n)
-    post = _exact.assemble(
+    ranking = deferred(top_partitions, models, np.full(size, 1 / size), ys[0], n)
+    post = assemble(
         series,
         models[0],
         notes,
         method="mixture",
-        change_prob=np.minimum(mean.change_prob, 1),
-        num_changes_prob=mean.law,
-        estimates=mean.estimates,
-        draws=_stacked(parts),
+        draws=join_partitions(parts),
         hyperparameters=_scalars(values, each),
-        diagnostics={"num_changes": {"neglected_mass": float(mean.neglected)}},
         _rank=ranking if is_shared else None,
-        _draw_paths=_exact.deferred(_paths, paths_key, models, ys, parts),
+        _draw_paths=deferred(_paths, paths_key, models, ys, parts),
+        **mean.fields(),
     )
     return dataclasses.replace(post, model=Mixture(size, models[0], models))

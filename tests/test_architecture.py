@@ -1,4 +1,4 @@
-"""Imports point down the layers of docs/architecture.md, and engines name no particular block."""
+"""Imports point down the layers of docs/architecture.md, and engines name no particular part."""
 
 import ast
 import subprocess
@@ -9,7 +9,7 @@ import jaxcp
 
 PACKAGE = Path(jaxcp.__file__).parent
 LAYERS = {
-    "base": {"_batching", "_hyperparameters", "_numerics", "_storage", "partition"},
+    "base": {"_batching", "_hyperparameters", "_numerics", "_random", "_storage", "partition"},
     "parts": {"_model", "_multipartition", "blocks", "priors"},
     "engines": {"_inference", "distributions", "exact", "mcmc", "online"},
     "presets": {"models"},
@@ -45,11 +45,11 @@ def test_pure_layers_use_no_host_library():
     assert [(part, name) for part, name in pure if name.split(".")[0] in host] == []
 
 
-def test_engines_name_no_particular_block():
-    particular = set(jaxcp.blocks.__all__) - {"Block"}
+def test_engines_name_no_particular_block_or_prior():
+    particular = {*jaxcp.blocks.__all__, *jaxcp.priors.__all__} - {"Block", "Prior"}
     used = [(part, name) for part, name in imports() if part in LAYERS["engines"]]
     assert [(part, name) for part, name in used if name.rpartition(".")[2] in particular] == []
-    assert [(part, name) for part, name in used if name == "jaxcp.blocks"] == []
+    assert [(part, name) for part, name in used if name in ("jaxcp.blocks", "jaxcp.priors")] == []
 
 
 def test_importing_changes_no_jax_setting():

@@ -3,12 +3,11 @@
 from typing import Any
 
 import jax
-import numpy as np
 from chex import PRNGKey
 
 from jaxcp._fit._automatic import fit_automatic
 from jaxcp._fit._routes import fit_model
-from jaxcp._fit._settings import InferenceWarning, Settings
+from jaxcp._fit._settings import InferenceWarning, Settings, as_key
 from jaxcp._posterior import Posterior
 from jaxcp._posterior._series import as_series
 
@@ -53,14 +52,9 @@ def fit(
     [47, 79]
     """
     series = as_series(y, index)
-    if expected_changes is not None and model is not None:
-        raise ValueError(
-            "expected_changes sets the automatic model's prior. For your own model, use a "
-            "prior's from_expected_changes"
-        )
     with jax.enable_x64(True):
         settings = Settings(
-            jax.random.key(key) if isinstance(key, int | np.integer) else key,
+            as_key(key),
             method,
             expected_changes,
             num_warmup,
@@ -69,6 +63,7 @@ def fit(
             keep_draws,
             progress,
         )
+        settings.check_against(model)
         return (
             fit_automatic(series, settings) if model is None else fit_model(series, model, settings)
         )

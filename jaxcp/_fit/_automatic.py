@@ -1,6 +1,7 @@
 """`fit` with no model."""
 
 import dataclasses
+from collections.abc import Callable
 
 import numpy as np
 
@@ -21,12 +22,21 @@ def _unwrapped(block: Block, y: np.ndarray) -> tuple[Block, np.ndarray]:
     return (block.block, block.kept(y)) if isinstance(block, Ignoring) else (block, y)
 
 
-def fit_automatic(series: Series, settings: Settings) -> Posterior:
+def prepare(
+    series: Series, settings: Settings
+) -> tuple[Series, ProductPartition, Callable[[Posterior], Posterior]]:
+    """The series and the model to fit, and what makes their posterior that of the chosen model."""
     from jaxcp.models._automatic import choose  # A fit of a given model does without SciPy.
 
     model, notes = choose(series.values, settings.expected_changes, series.columns)
     block, kept = _unwrapped(model.block, series.values)
-    post = fit_model(
-        dataclasses.replace(series, values=kept), ProductPartition(block, model.prior), settings
-    )
-    return dataclasses.replace(post, y=series.values, model=model, notes=(*notes, *post.notes))
+
+    def finish(post: Posterior) -> Posterior:
+        return post._with(y=series.values, model=model, notes=(*notes, *post.notes))
+
+    return dataclasses.replace(series, values=kept), ProductPartition(block, model.prior), finish
+
+
+def fit_automatic(series: Series, settings: Settings) -> Posterior:
+    kept, model, finish = prepare(series, settings)
+    return finish(fit_model(kept, model, settings))

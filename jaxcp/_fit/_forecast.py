@@ -9,11 +9,10 @@ from chex import PRNGKey
 from jaxcp import online
 from jaxcp._batching import PER_TIME, fields
 from jaxcp._fit._futures import bmcp_future, extended_future, filtered_future
-from jaxcp._fit._settings import in_float64, warn
-from jaxcp._hyperparameters import is_distribution
+from jaxcp._fit._settings import as_key, in_float64, warn
+from jaxcp._hyperparameters import is_distribution, require_count
 from jaxcp._model import ProductPartition
 from jaxcp._posterior import Posterior
-from jaxcp.mcmc._chain import require_count
 from jaxcp.models._bmcp import BMCP
 from jaxcp.online._hazard import find_hazard
 
@@ -38,7 +37,7 @@ def _fixed_models(post: Posterior, model: Any) -> list[ProductPartition]:
         return [jax.tree.unflatten(layout, leaves)]
     from jaxcp._inference._unknowns import Unknowns
 
-    aliases, unknowns, columns = dict(getattr(model, "aliases", ())), Unknowns(model), []
+    aliases, unknowns, columns = dict(getattr(model, "_aliases", ())), Unknowns(model), []
     for field, law in zip(unknowns.names, unknowns.laws, strict=True):
         name = aliases.get(field, field)
         names = [f"{name}[{i}]" for i in range(law.shape()[0])] if law.shape() else [name]
@@ -148,7 +147,7 @@ def forecast(
     model = post.model if model is None else model
     notes: list[str] = []
     with jax.enable_x64(True):
-        key = jax.random.key(key) if isinstance(key, int | np.integer) else key
+        key = as_key(key)
         if isinstance(model, BMCP):
             ahead = bmcp_future(key, post, model, horizon, num_samples)
         else:

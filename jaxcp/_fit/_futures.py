@@ -9,12 +9,12 @@ from chex import PRNGKey
 from jaxtyping import Array, Bool, Float
 
 from jaxcp import online
-from jaxcp._fit import _exact
+from jaxcp._fit import _passes
 from jaxcp._fit._settings import in_float64, padded
 from jaxcp._model import ProductPartition
 from jaxcp._posterior import Posterior
 from jaxcp.blocks._base import Block, empty_stats
-from jaxcp.blocks._ranges import Ranges, pack
+from jaxcp.blocks._ranges import Ranges, pack_columns
 from jaxcp.online._forecast import future_changes, future_values
 from jaxcp.partition import block_starts
 
@@ -33,7 +33,7 @@ def filtered_future(
 def _continue(
     key: PRNGKey, block: Block, y: Array, starts: Array, opens: Bool[Array, "draws horizon"]
 ) -> Float[Array, "draws horizon ..."]:
-    ranges = Ranges.of(block, jax.vmap(pack, out_axes=1)(block.statistics(y)))
+    ranges = Ranges.of(block, pack_columns(block.statistics(y)))
     lags, n = block.memory, len(y)
     history = jnp.concatenate([y[::-1], jnp.full((lags, *y.shape[1:]), jnp.nan)])[:lags]
 
@@ -54,10 +54,10 @@ def extended_future(
     # A fixed number of changes describes the past. Otherwise leave room for the last to open one.
     extra = 0 if hasattr(model.prior, "num_changes") else horizon + model.prior.min_length - 1
     longer = np.pad(y, [(0, extra)] + [(0, 0)] * (y.ndim - 1), constant_values=np.nan)
-    filtered, _ = _exact.widened_filter(model, padded(longer, model), n + extra)
+    filtered, _ = _passes.widened_filter(model, padded(longer, model), n + extra)
     partition_key, value_key = jax.random.split(key)
     starts, opens = np.zeros(count, int), np.zeros((count, horizon), bool)
-    for i, points in enumerate(_exact.draw_partitions(partition_key, filtered, count)):
+    for i, points in enumerate(_passes.draw_partitions(partition_key, filtered, count)[0]):
         starts[i] = points[points < n].max(initial=0)
         opens[i, points[(n <= points) & (points < n + horizon)] - n] = True
     draws = _continue(value_key, model.block, y, starts, opens)

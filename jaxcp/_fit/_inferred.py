@@ -17,12 +17,9 @@ _LONGEST = {0: 25_000, 1: 10_000, 2: 2_500}
 
 def _fit_sampled(series: Series, model: Any, settings: Settings) -> Posterior:
     from jaxcp._fit._mcmc import fit_mcmc
-    from jaxcp._inference._sampler import SampledPartition
+    from jaxcp._inference._sampler import as_sampled
 
-    sampled = (
-        model.sampled() if hasattr(model, "sampled") else SampledPartition(model.block, model.prior)
-    )
-    return dataclasses.replace(fit_mcmc(series, sampled, settings), model=model)
+    return dataclasses.replace(fit_mcmc(series, as_sampled(model), settings), model=model)
 
 
 def fit_inferred(series: Series, model: ProductPartition, settings: Settings) -> Posterior:

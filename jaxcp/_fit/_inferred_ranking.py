@@ -10,7 +10,7 @@ import collections
 import jax
 import numpy as np
 
-from jaxcp._fit import _exact
+from jaxcp._fit import _passes
 from jaxcp._fit._settings import warn
 from jaxcp._model import ProductPartition
 from jaxcp._posterior._partition import Ranked
@@ -41,8 +41,8 @@ def _search(
     slack: dict[tuple, float] = collections.defaultdict(float)
     unlisted, evidences = 0.0, []
     for model, weight in zip(models, weights, strict=True):
-        filtered, _ = _exact.widened_filter(model, y, n)
-        listed = _exact.ranked(filtered, depth)
+        filtered, _ = _passes.widened_filter(model, y, n)
+        listed = _passes.ranked(filtered, depth)
         floor = listed[-1][1] if len(listed) == depth else 0.0
         unlisted += weight * floor
         evidences.append(float(filtered.log_evidence))

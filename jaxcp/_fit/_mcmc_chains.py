@@ -13,7 +13,7 @@ from chex import PRNGKey
 from tqdm.auto import tqdm
 
 from jaxcp._fit._settings import Settings
-from jaxcp._posterior._draws import PartitionDraws, PathDraws
+from jaxcp._posterior._draws import PartitionDraws, PathDraws, collect_partitions, join_partitions
 from jaxcp.mcmc import Sampler, _one_kernel, sampler
 from jaxcp.mcmc._chain import Plan, advance, begin
 from jaxcp.mcmc._run import chain_starts
@@ -70,19 +70,13 @@ class _Group:
             return
         for chain, (partitions, paths) in enumerate(zip(self.partitions, self.paths, strict=True)):
             for name, stack in draws.partitions.items():
-                partitions[name].append(PartitionDraws.from_batches([stack[chain, :count]]))
+                partitions[name].append(collect_partitions(stack[chain, :count]))
             for name, stack in draws.paths.items():
                 paths[name].append(PathDraws.from_dense(stack[chain, :count]))
 
 
 def _joined(chains: list[dict], name: str) -> list:
     return [piece for chain in chains for piece in chain[name]]
-
-
-def _concatenate(pieces: list[PartitionDraws], num_chains: int) -> PartitionDraws:
-    n, firsts = pieces[0].n, np.cumsum([0, *map(len, pieces)])
-    keys = [piece.keys + first * n for piece, first in zip(pieces, firsts, strict=False)]
-    return PartitionDraws(n, int(firsts[-1]), np.concatenate(keys), num_chains)
 
 
 def run_chains(model: Any, y: np.ndarray, settings: Settings) -> Sampled:
@@ -116,6 +110,6 @@ def run_chains(model: Any, y: np.ndarray, settings: Settings) -> Sampled:
         kernel,
         plan,
         jax.tree.map(lambda *leaves: np.concatenate(leaves), *summaries),
-        {name: _concatenate(_joined(partitions, name), count) for name in partitions[0]},
+        {name: join_partitions(_joined(partitions, name), count) for name in partitions[0]},
         {name: PathDraws.concatenate(_joined(paths, name)) for name in paths[0]},
     )

@@ -6,7 +6,7 @@ import equinox as eqx
 
 from jaxcp._fit._settings import Settings
 from jaxcp._hyperparameters import has_distribution
-from jaxcp._model import ProductPartition
+from jaxcp._model import ProductPartition, check_model
 from jaxcp._posterior import Posterior
 from jaxcp._posterior._describe import describe
 from jaxcp._posterior._series import Series
@@ -34,14 +34,11 @@ def _should_prune(n: int, prior: Prior, method: str) -> bool:
     return prune
 
 
-def _check(series: Series, model: ProductPartition) -> None:
-    model.prior.check_length(len(series))
-    if series.values.ndim > 1 and not model.block.multivariate:
-        raise ValueError(
-            f"{type(model.block).__name__} models one column, but y has "
-            f"{series.values.shape[1]}. Choose one, or give each a block with blocks.Columns"
-        )
-    model.block.check_data(series.values)
+def takes_exact_route(n: int, model: Any, method: str) -> bool:
+    """Whether the model goes to the exact engine as it is, and unpruned."""
+    if not isinstance(model, ProductPartition) or has_distribution(model):
+        return False
+    return not _should_prune(n, model.prior, method) and method != "mcmc"
 
 
 def fit_model(series: Series, model: Any, settings: Settings) -> Posterior:
@@ -52,7 +49,7 @@ def fit_model(series: Series, model: Any, settings: Settings) -> Posterior:
             f"jaxcp.models; got {model!r}"
         )
     if isinstance(model, ProductPartition):
-        _check(series, model)
+        check_model(model, series.values)
         if has_distribution(model):
             from jaxcp._fit._inferred import fit_inferred
 
@@ -62,9 +59,9 @@ def fit_model(series: Series, model: Any, settings: Settings) -> Posterior:
 
             return fit_pruned(series, model, settings)
         if settings.method != "mcmc":
-            from jaxcp._fit._exact import fit_exact
+            from jaxcp._fit._exact import Case, fit_exact
 
-            return fit_exact(series, model, settings)
+            return fit_exact([Case(series, model)], settings)[0]
     elif settings.method not in ("auto", "mcmc"):
         raise ValueError(
             f"{type(model).__name__} does not integrate out, so method={settings.method!r} "

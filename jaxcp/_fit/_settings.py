@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from chex import PRNGKey
 
-from jaxcp._hyperparameters import is_distribution
+from jaxcp._hyperparameters import is_distribution, require_count
 
 METHODS = ("auto", "exact", "pruned", "mcmc")
 
@@ -40,9 +40,20 @@ class Settings:
         if self.method not in METHODS:
             raise ValueError(f"method must be one of {', '.join(METHODS)}; got {self.method!r}")
         for name, least in (("num_warmup", 0), ("num_samples", 1), ("num_chains", 1)):
-            value = getattr(self, name)
-            if value is not None and not (isinstance(value, int | np.integer) and value >= least):
-                raise ValueError(f"{name} must be an integer of at least {least}, got {value!r}")
+            if getattr(self, name) is not None:
+                require_count(name, getattr(self, name), least)
+
+    def check_against(self, model: Any) -> None:
+        if self.expected_changes is not None and model is not None:
+            raise ValueError(
+                "expected_changes sets the automatic model's prior. For your own model, use a "
+                "prior's from_expected_changes"
+            )
+
+
+def as_key(key: PRNGKey | int) -> PRNGKey:
+    """A JAX key, from one or from a seed."""
+    return jax.random.key(key) if isinstance(key, int | np.integer) else key
 
 
 def in_float64(model: Any) -> Any:

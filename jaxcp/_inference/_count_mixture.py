@@ -1,12 +1,11 @@
 """Integrate out a hyperparameter that reaches the partition only through its number of changes.
 
-Yao's p and the Pitman-Yor concentration are such. Their priors mix into V(k), so they cost the
-exact engine no dimension of quadrature.
+Yao's p and the Pitman-Yor concentration are such, and their classes say so in `_count_field`.
+Their priors mix into V(k), so they cost the exact engine no dimension of quadrature.
 """
 
 from typing import Any, ClassVar
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,10 +16,10 @@ from numpyro.distributions import biject_to
 from jaxcp._hyperparameters import is_distribution
 from jaxcp._inference._unknowns import Unknowns
 from jaxcp._numerics import as_float, log_sum_exp
-from jaxcp.priors import PitmanYor, Prior, Yao
-from jaxcp.priors._base import Length
+from jaxcp.priors import Prior
+from jaxcp.priors._base import Length, declared
+from jaxcp.priors._count_prior import CountPrior
 
-_FIELDS = {Yao: "p", PitmanYor: "concentration"}
 _MAX_LENGTH = 8192  # Beyond this, the posterior given the count may be narrower than the grid.
 _Z = np.linspace(-24, 13, 1600)
 GRID = 8 * np.sinh(_Z / 8)
@@ -44,7 +43,7 @@ class MixedCount(Prior):
 
 def mixed_field(prior: Prior, n: int) -> str | None:
     """The field to integrate out, if there is one and the grid resolves its distribution."""
-    field = _FIELDS.get(type(prior))
+    field = declared(prior, "_count_field", None)
     if field is None or prior.min_length > 1 or prior.max_changes is not None or n > _MAX_LENGTH:
         return None
     law = getattr(prior, field)
@@ -67,7 +66,7 @@ def _log_joint(prior: Prior, u: Array, log_width: Array, n: Length, size: int) -
     unknowns = Unknowns(prior)
     fixed = unknowns.at(u[None])
     weights = fixed.log_count_weights(n, size) + unknowns.log_prior(u[None]) + log_width
-    if isinstance(fixed, Yao):
+    if isinstance(fixed, CountPrior):
         weights += jnp.arange(size) * fixed.log_cohesion(as_float(1))
     return jnp.where(jnp.isnan(weights), -jnp.inf, weights)
 
@@ -82,7 +81,8 @@ def mixed(prior: Prior, n: Length, size: int) -> MixedCount:
         )
 
     totals = lax.map(chunk_total, (GRID.reshape(-1, 32), _LOG_WIDTHS.reshape(-1, 32)))
-    base = None if isinstance(prior, Yao) else eqx.tree_at(lambda p: p.concentration, prior, 1.0)
+    # Any value will do for the field, on which a cohesion that varies does not depend.
+    base = None if isinstance(prior, CountPrior) else Unknowns(prior).filled([1.0])
     return MixedCount(base, log_sum_exp(totals, 0))
 
 

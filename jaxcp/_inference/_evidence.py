@@ -8,15 +8,12 @@ import numpy as np
 from jaxcp import exact
 from jaxcp._inference._lattice import TOLERANCE
 from jaxcp._inference._quadrature import MAX_DIMENSIONS, Integrand
-from jaxcp._inference._sampler import require_columns
-from jaxcp._model import ProductPartition
+from jaxcp._model import ProductPartition, check_model
 
 
 def integrated_evidence(model: ProductPartition, y: np.ndarray) -> float:
     """log p(y) to about three decimal places, in float64."""
-    require_columns(model.block, y)
-    model.prior.check_length(len(y))
-    model.block.check_data(y)
+    check_model(model, y)
     with jax.enable_x64(True):
         integrand = Integrand(model, len(y), len(y))
         if integrand.unknowns.size > MAX_DIMENSIONS:

@@ -10,9 +10,9 @@ from jax import lax
 from jax.scipy.special import erfinv
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxcp import _random
 from jaxcp._inference._unknowns import Unknowns
 from jaxcp._numerics import as_float, entry
-from jaxcp.mcmc import _random
 
 _BEST_ACCEPTANCE = 0.44
 

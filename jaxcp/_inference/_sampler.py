@@ -9,32 +9,19 @@ import numpy as np
 from chex import PRNGKey
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxcp._inference._chain_move import ChainSweep
-from jaxcp._inference._concentration import draw_excess
 from jaxcp._inference._metropolis import Walker
 from jaxcp._inference._unknowns import Unknowns, unshared
 from jaxcp._numerics import as_float
 from jaxcp.blocks import Block
-from jaxcp.mcmc import Move, SampledModel, Sampler, Shift, dispersed_partition
+from jaxcp.blocks._base import check_series
+from jaxcp.mcmc import Move, SampledModel, Sampler, dispersed_partition
 from jaxcp.mcmc._one_kernel import one_kernel
 from jaxcp.mcmc._samplers import PartitionSampler, default_moves
 from jaxcp.mcmc._segments import prefixes, total
 from jaxcp.mcmc._target import PriorTables, Target, apply_moves
-from jaxcp.priors import PitmanYor, PitmanYorChain, Prior, Uniform
+from jaxcp.priors import Prior
+from jaxcp.priors._base import declared
 from jaxcp.priors._shifted_gamma import ShiftedGamma
-
-
-def prior_tables(prior: Any, n: int) -> PriorTables:
-    if isinstance(prior, PitmanYorChain):  # its move reads the prior itself
-        return PriorTables(prior, jnp.zeros(0), jnp.zeros(0))  # type: ignore[arg-type]
-    return PriorTables.of(prior, n)
-
-
-def moves_for(prior: Prior) -> tuple[Move, ...]:
-    """The usual moves, and always a shift, since dependent blocks can make short ones unlikely."""
-    moves = default_moves(prior)
-    has_shift = any(isinstance(move, Shift) for move in moves)
-    return moves if has_shift else (*moves, Shift(probability=0.5))
 
 
 def update_prior(
@@ -43,7 +30,7 @@ def update_prior(
     """Update the hyperparameters of a prior on partitions, given the partition."""
     prior, (walk_key, gibbs_key) = unknowns.model, jax.random.split(key)
     has_gibbs_step = (
-        type(prior) in (PitmanYor, PitmanYorChain)
+        declared(prior, "_counts_as_an_urn", False)
         and isinstance(prior.concentration, ShiftedGamma)
         and not getattr(prior, "_is_conditioned", False)
     )
@@ -55,8 +42,8 @@ def update_prior(
     if not has_gibbs_step:
         return walker, accepted
     now, blocks = unknowns.at(walker.position), 1 + partition.sum()
-    excess = draw_excess(
-        gibbs_key, prior.concentration, now.concentration, now.discount, blocks, len(partition)
+    excess = prior.concentration.draw_excess(
+        gibbs_key, now.concentration, now.discount, blocks, len(partition)
     )
     position = jnp.append(walker.position[:-1], jnp.log(excess))
     return walker._replace(position=position), jnp.append(accepted[:-1], 1)
@@ -98,14 +85,14 @@ class InferredSampler(Sampler):
     def init(self, key: PRNGKey, spread: Float[ArrayLike, ""] = 0.0) -> State:
         keys, unknowns = jax.random.split(key, 3), Unknowns(self.model.prior)
         walker = Walker.start(keys[0], unknowns, self.y)
-        prior = unknowns.at(walker.position) if isinstance(self.model.prior, Prior) else Uniform()
+        prior = self.model._starting_prior(unknowns.at(walker.position))
         partition = dispersed_partition(keys[1], prior, len(self.y), spread)
         return State(partition, Walker.start(keys[2], Unknowns(self.model.block), self.y), walker)
 
     def _target(self, state: State) -> Target:
         prior = Unknowns(self.model.prior).at(state.prior.position)
         block = Unknowns(self.model.block).at(state.block.position)
-        return Target.of(block, prior_tables(prior, len(self.y)), self.y)
+        return Target.of(block, self.model._tables(prior, len(self.y)), self.y)
 
     def step(self, key: PRNGKey, state: State) -> tuple[State, dict[str, Array]]:
         keys, unknowns = jax.random.split(key, 3), Unknowns(self.model.block)
@@ -130,45 +117,45 @@ class InferredSampler(Sampler):
         return {"all": state.partition}
 
     def estimates(self, state: State) -> dict[str, Float[Array, " n"]]:
-        target = self._target(state)
-        if hasattr(target.block, "smoothed"):
-            return target.block.smoothed(self.y, state.partition)
-        return _estimates(PartitionSampler(target, ()), state.partition)
+        return _estimates(PartitionSampler(self._target(state), ()), state.partition)
 
     def paths(self, key: PRNGKey, state: State) -> dict[str, Float[Array, " n"]]:
-        target = self._target(state)
-        if hasattr(target.block, "smoothed"):
-            return target.block.sample_paths(key, self.y, state.partition)
-        return PartitionSampler(target, ()).paths(key, state.partition)
+        return PartitionSampler(self._target(state), ()).paths(key, state.partition)
 
     def scalars(self, state: State) -> dict[str, Float[Array, ""]]:
         position = as_float(jnp.concatenate([state.block.position, state.prior.position]))
-        return Unknowns(self.model).named(position, dict(self.model.aliases))
+        return Unknowns(self.model).named(position, dict(self.model._aliases))
 
 
 class SampledPartition(SampledModel):
     """A block and a prior that may hold distributions, for `jaxcp.mcmc.run`.
 
     Attributes:
-        aliases: Pairs of a hyperparameter's field and the name to report it by.
+        _aliases: Pairs of a hyperparameter's field and the name to report it by.
     """
 
     block: Block
-    prior: Prior | PitmanYorChain
-    aliases: tuple[tuple[str, str], ...] = eqx.field(static=True, default=(), repr=False)
+    prior: Any
+    _aliases: tuple[tuple[str, str], ...] = eqx.field(static=True, default=(), repr=False)
 
     def sampled(self) -> "SampledPartition":
         """The model for `jaxcp.mcmc.run`, which is this one."""
         return self
 
     def sampler(self, y: Float[Array, "n ..."]) -> InferredSampler:
-        moves = (ChainSweep(),) if isinstance(self.prior, PitmanYorChain) else moves_for(self.prior)
-        return InferredSampler(self, as_float(y), moves)
+        # Dependent blocks can make the short ones that a sweep needs unlikely.
+        return InferredSampler(self, as_float(y), default_moves(len(y), self.prior, shifts=0.5))
+
+    def _tables(self, prior: Any, n: int) -> PriorTables:
+        return PriorTables.of(prior, n)
+
+    def _starting_prior(self, prior: Any) -> Prior:
+        """One that allows the same partitions."""
+        return prior
 
     def check_data(self, y: Float[np.ndarray, "n ..."]) -> None:
-        require_columns(self.block, y)
         Unknowns(self).check()
-        self.block.check_data(y)
+        check_series(self.block, y)
 
     def notes(self, y: Float[np.ndarray, "n ..."]) -> list[str]:
         return self.block.notes(y)
@@ -179,9 +166,3 @@ def as_sampled(model: Any) -> SampledModel:
     if hasattr(model, "sampled"):
         return model.sampled()
     return SampledPartition(*unshared((model.block, model.prior)))
-
-
-def require_columns(owner: object, y: np.ndarray) -> None:
-    """Raise if y has several columns and their model expects one."""
-    if y.ndim > 1 and not getattr(owner, "multivariate", False):
-        raise ValueError(f"{type(owner).__name__} models one column, but y has {y.shape[1]}")

@@ -51,7 +51,7 @@ def _call(name: str, arguments: dict[str, Any]) -> str:
     for key in _LOCATIONS:
         if isinstance(arguments.get(key), float):
             shown[key] = _location(arguments[key], variance)
-    return f"{name}(" + ", ".join(f"{key}={text}" for key, text in shown.items()) + ")"
+    return f"{name}(" + ", ".join(f"{key.lstrip('_')}={text}" for key, text in shown.items()) + ")"
 
 
 def _location(value: float, variance: Any) -> str:

@@ -2,8 +2,8 @@
 
 import collections
 import dataclasses
-from collections.abc import Iterable, Iterator
-from typing import Self
+from collections.abc import Iterator, Sequence
+from typing import Any, Self
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -23,16 +23,6 @@ class PartitionDraws:
     num_draws: int
     keys: Int[np.ndarray, " changes"]
     num_chains: int = 1
-
-    @classmethod
-    def from_batches(cls, batches: Iterable[Bool[np.ndarray, "_ n"]], num_chains: int = 1) -> Self:
-        """Collect consecutive batches of boolean partitions."""
-        keys, count, n = [], 0, 0
-        for batch in batches:
-            n = batch.shape[1]
-            keys.append(np.flatnonzero(batch) + count * n)
-            count += len(batch)
-        return cls(n, count, np.concatenate(keys), num_chains)
 
     def __len__(self) -> int:
         return self.num_draws
@@ -72,6 +62,23 @@ class PartitionDraws:
         return min(list(self)[:: -(-self.num_draws // num_candidates)], key=loss)
 
 
+def collect_partitions(partitions: Bool[np.ndarray, "draws n"]) -> PartitionDraws:
+    """Store boolean partitions by their changes."""
+    return PartitionDraws(partitions.shape[1], len(partitions), np.flatnonzero(partitions))
+
+
+def _joined_keys(parts: Sequence[Any]) -> tuple[int, int, np.ndarray]:
+    """The length, the number of draws and the keys of these draws, taken one after another."""
+    n, firsts = parts[0].n, np.cumsum([0, *(part.num_draws for part in parts)])
+    keys = [part.keys + first * n for part, first in zip(parts, firsts, strict=False)]
+    return n, int(firsts[-1]), np.concatenate(keys)
+
+
+def join_partitions(parts: Sequence[PartitionDraws], num_chains: int = 1) -> PartitionDraws:
+    """The draws of each part in turn."""
+    return PartitionDraws(*_joined_keys(parts), num_chains)
+
+
 @dataclasses.dataclass(frozen=True)
 class PathDraws:
     """Draws of one parameter at each of n times, run-length encoded.
@@ -93,9 +100,7 @@ class PathDraws:
 
     @classmethod
     def concatenate(cls, parts: list[Self]) -> Self:
-        n, firsts = parts[0].n, np.cumsum([0, *(part.num_draws for part in parts)])
-        keys = np.concatenate([part.keys + i * n for part, i in zip(parts, firsts, strict=False)])
-        return cls(n, int(firsts[-1]), keys, np.concatenate([part.values for part in parts]))
+        return cls(*_joined_keys(parts), np.concatenate([part.values for part in parts]))
 
     def at(self, times: Int[np.ndarray, " times"]) -> Float[np.ndarray, "draws times"]:
         wanted = np.arange(self.num_draws)[:, None] * self.n + times

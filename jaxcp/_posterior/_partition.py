@@ -3,13 +3,14 @@
 import dataclasses
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from jaxcp._posterior._decision import locate
 from jaxcp._posterior._draws import PartitionDraws
+from jaxcp._posterior._later import accepts_later
 
 Ranked: TypeAlias = list[tuple[Int[np.ndarray, " k"], float]]
 
@@ -35,6 +36,7 @@ class Change:
     after: dict[str, float]
 
 
+@accepts_later("draws", "num_changes_prob")
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class PartitionPosterior:
     """What is known about the times at which some parameters change. `jaxcp.fit` builds it.
@@ -56,6 +58,11 @@ class PartitionPosterior:
     # An engine that can do better than counting draws supplies these.
     _rank: Callable[[int], Ranked] | None = None
     _least_squares: Callable[[], np.ndarray] | None = None
+
+    def _with(self, **changed: Any) -> Self:
+        """`dataclasses.replace`, without computing what is still to be read."""
+        fields = {field.name: vars(self)[field.name] for field in dataclasses.fields(self)}
+        return type(self)(**fields | changed)
 
     @cached_property
     def changes(self) -> list[Change]:

@@ -97,13 +97,6 @@ class Posterior(PartitionPosterior):
 
         save(self, path, top)
 
-    @staticmethod
-    def load(path: str | os.PathLike[str]) -> "Posterior":
-        """The same as `jaxcp.load`."""
-        from jaxcp._posterior._file import load
-
-        return load(path)
-
     def to_arviz(self) -> Any:
         """The draws for ArviZ, which the `arviz` extra installs."""
         from jaxcp._posterior._arviz import to_arviz

@@ -12,8 +12,9 @@ from chex import PRNGKey
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxcp._hyperparameters import require_one_column
 from jaxcp._numerics import as_float, tree_index, tree_where
-from jaxcp.blocks._ranges import Ranges, pack
+from jaxcp.blocks._ranges import Ranges, pack_columns
 from jaxcp.partition import block_ends, block_labels, block_starts
 
 # Any pytree of float arrays with fixed shapes.
@@ -138,6 +139,21 @@ class Block(eqx.Module):
         _, running = lax.scan(extend, empty_stats(self), (self.statistics(y), partition))
         return tree_index(running, block_ends(partition) - 1)
 
+    def smoothed(
+        self, y: Float[ArrayLike, "n ..."], partition: Bool[Array, " n"]
+    ) -> dict[str, Float[Array, " n"]]:
+        """The posterior mean of `at_time` at every time, given the partition.
+
+        Override this and `sample_paths` if a parameter moves at random within a block.
+        """
+        estimates = jax.vmap(self.estimates)(self.block_statistics(y, partition))
+        return jax.vmap(self.at_time)(estimates, jnp.arange(len(partition)))
+
+    @property
+    def _wanders(self) -> bool:
+        """Whether estimates must come from `smoothed`, rather than from each block's statistics."""
+        return type(self).smoothed is not Block.smoothed
+
     def sample_paths(
         self,
         key: PRNGKey,
@@ -153,7 +169,7 @@ class Block(eqx.Module):
         blocks = n if max_blocks is None else min(max_blocks, n)
         ends = jnp.flatnonzero(jnp.append(partition[1:], True), size=blocks, fill_value=n - 1)
         starts = jnp.minimum(jnp.append(0, ends[:-1] + 1), ends)
-        ranges = Ranges.of(self, jax.vmap(pack, out_axes=1)(self.statistics(y)))
+        ranges = Ranges.of(self, pack_columns(self.statistics(y)))
         stats = jax.vmap(ranges.between)(starts, ends)
         drawn = jax.vmap(self.sample_parameters)(jax.random.split(key, blocks), stats)
         return jax.vmap(self.at_time)(tree_index(drawn, block_labels(partition)), jnp.arange(n))
@@ -170,6 +186,14 @@ class Block(eqx.Module):
 def empty_stats(block: Block) -> Stats:
     """`block.empty()` as arrays of the ambient precision, fit for a loop's carry."""
     return jax.tree.map(as_float, block.empty())
+
+
+def check_series(block: Block, y: np.ndarray) -> None:
+    """Raise unless y has the right number of columns, and values that the block can produce."""
+    if not block.multivariate:
+        advice = ". Choose one, or give each a block with blocks.Columns"
+        require_one_column(type(block).__name__, y, advice)
+    block.check_data(y)
 
 
 def reject_where(block: Block, y: np.ndarray, wrong: np.ndarray, needs: str) -> None:

@@ -60,6 +60,10 @@ class Columns(Block):
     def observation_shape(self) -> tuple[int, ...]:
         return (len(self.blocks),)
 
+    @property
+    def _wanders(self) -> bool:
+        return any(block._wanders for block in self.blocks)
+
     def _with(self, parts: Iterable) -> Iterable[tuple]:
         return zip(self.blocks, parts, strict=True)
 
@@ -114,6 +118,21 @@ class Columns(Block):
 
     def at_time(self, parameters: Parameters, t: Time) -> Parameters:
         return self._join(b.at_time(own, t) for b, own in self._with(self._split(parameters)))
+
+    def smoothed(self, y: Float[ArrayLike, "n d"], partition: Bool[Array, " n"]) -> Parameters:
+        columns = self._with_columns(as_float(y), 2)
+        return self._join(block.smoothed(own, partition) for block, own in columns)
+
+    def sample_paths(
+        self,
+        key: PRNGKey,
+        y: Float[ArrayLike, "n d"],
+        partition: Bool[Array, " n"],
+        max_blocks: int | None = None,
+    ) -> Parameters:
+        inputs = zip(jax.random.split(key, len(self.blocks)), as_float(y).T, strict=True)
+        paths = (b.sample_paths(*own, partition, max_blocks) for b, own in self._with(inputs))
+        return self._join(paths)
 
     def sample_observation(self, key: PRNGKey, parameters: Parameters, t: Time) -> Array:
         inputs = zip(jax.random.split(key, len(self.blocks)), self._split(parameters), strict=True)

@@ -45,6 +45,13 @@ class Ignoring(Block):
     def memory(self) -> int:
         return self.block.memory
 
+    @property
+    def _wanders(self) -> bool:
+        return self.block._wanders
+
+    def _masked(self, y: Float[ArrayLike, " n"]) -> Float[Array, " n"]:
+        return as_float(y).at[np.array(self.positions, np.int32)].set(jnp.nan, mode="drop")
+
     def kept(self, y: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
         """The series as the inner block sees it."""
         return np.where(np.isin(np.arange(len(y)), self.positions), np.nan, y)
@@ -60,8 +67,19 @@ class Ignoring(Block):
         return self.block.observe(jnp.where(is_ignored, jnp.nan, y), t)
 
     def statistics(self, y: Float[ArrayLike, " n"]) -> Stats:
-        y = as_float(y).at[np.array(self.positions, np.int32)].set(jnp.nan, mode="drop")
-        return self.block.statistics(y)
+        return self.block.statistics(self._masked(y))
+
+    def smoothed(self, y: Float[ArrayLike, " n"], partition: Bool[Array, " n"]) -> Parameters:
+        return self.block.smoothed(self._masked(y), partition)
+
+    def sample_paths(
+        self,
+        key: PRNGKey,
+        y: Float[ArrayLike, " n"],
+        partition: Bool[Array, " n"],
+        max_blocks: int | None = None,
+    ) -> Parameters:
+        return self.block.sample_paths(key, self._masked(y), partition, max_blocks)
 
     def observe_next(self, y: Float[Array, ""], history: Array, t: Time) -> Stats:
         times = t - jnp.arange(len(history) + 1)

@@ -11,9 +11,9 @@ from jaxtyping import Array, Bool, Float
 
 from jaxcp._hyperparameters import Hyperparameter, hyperparameter, require, require_length
 from jaxcp._numerics import as_float, log, tree_index
-from jaxcp.blocks._base import Parameters, Time, empty_stats
-from jaxcp.blocks._moments import Moments, sample_variance, variance_estimate
-from jaxcp.blocks._student import StudentBlock
+from jaxcp.blocks._base import Time, empty_stats
+from jaxcp.blocks._moments import Moments
+from jaxcp.blocks._student import LevelBlock
 from jaxcp.blocks._times import require_increasing, time_at, times_field
 from jaxcp.partition import block_starts
 
@@ -32,7 +32,7 @@ class _Stats(NamedTuple):
     last_time: Float[Array, ""]
 
 
-class OrnsteinUhlenbeck(StudentBlock):
+class OrnsteinUhlenbeck(LevelBlock):
     """`Normal`, with correlation phi^|s - t| between the values at times s and t of one block.
 
     Each block starts afresh from its stationary law, whose variance is the block's `variance`.
@@ -94,22 +94,8 @@ class OrnsteinUhlenbeck(StudentBlock):
         precision, _, squares = self._mean_posterior(stats)
         return stats.size, squares, stats.log_det + log(precision / self.kappa)
 
-    def estimates(self, stats: _Stats) -> Parameters:
-        return {
-            "mean": self.loc + self._mean_posterior(stats).mean,
-            "variance": variance_estimate(*self._variance_posterior(stats)),
-        }
-
-    def sample_parameters(self, key: PRNGKey, stats: _Stats) -> Parameters:
-        mean_key, variance_key = jax.random.split(key)
-        variance = sample_variance(variance_key, *self._variance_posterior(stats))
-        precision, mean, _ = self._mean_posterior(stats)
-        noise = jnp.sqrt(variance / precision) * jax.random.normal(mean_key)
-        return {"mean": self.loc + mean + noise, "variance": variance}
-
-    def sample_observation(self, key: PRNGKey, parameters: Parameters, t: Time) -> Array:
-        """A draw from the stationary law. `simulate` adds the correlation."""
-        return parameters["mean"] + jnp.sqrt(parameters["variance"]) * jax.random.normal(key)
+    def _level_posterior(self, stats: _Stats) -> tuple[Array, Array]:
+        return self._mean_posterior(stats)[:2]
 
     def sample_next(self, key: PRNGKey, stats: _Stats, history: Array, t: Time) -> Array:
         parameter_key, noise_key = jax.random.split(key)

@@ -1,5 +1,6 @@
 """The statistics of any stretch of a series in one merge, from a disjoint sparse table."""
 
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
@@ -18,6 +19,12 @@ if TYPE_CHECKING:
 def pack(stats: Any) -> Float[Array, " fields"]:
     """One block's statistics as a vector. Moving one array compiles faster than moving many."""
     return ravel_pytree(jax.tree.map(as_float, stats))[0]
+
+
+def pack_columns(stacked: Any) -> Float[Array, "fields many"]:
+    """`pack` for stacked statistics. Under `vmap` it would interleave the fields in memory."""
+    rows = (jnp.moveaxis(as_float(leaf), 0, -1) for leaf in jax.tree.leaves(stacked))
+    return jnp.concatenate([row.reshape(-1, row.shape[-1]) for row in rows])
 
 
 def unpack(block: "Block", packed: Float[Array, " fields"]) -> Any:
@@ -41,7 +48,9 @@ def build_levels(
     """The lowest levels of `Ranges.table`, and the suffixes and prefixes in groups of 2^levels."""
     size = singles.shape[1]
     index = jnp.arange(size, dtype=jnp.int32)
-    merge = jax.vmap(lambda left, right: pack(merge_packed(block, left, right)), 1, 1)
+
+    def merge(left: Array, right: Array) -> Array:
+        return pack_columns(jax.vmap(partial(merge_packed, block), 1)(left, right))
 
     def double(halves: tuple[Array, Array], level: Array) -> tuple[tuple[Array, Array], Array]:
         suffix, prefix = halves  # within groups of 2^level

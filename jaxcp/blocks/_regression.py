@@ -23,8 +23,7 @@ from jaxcp._hyperparameters import (
 from jaxcp._numerics import as_float, tree_index
 from jaxcp.blocks._base import Parameters, Time
 from jaxcp.blocks._least_squares import Triangle
-from jaxcp.blocks._moments import sample_variance, variance_estimate
-from jaxcp.blocks._student import StudentBlock
+from jaxcp.blocks._student import LinearBlock
 from jaxcp.blocks._times import require_increasing, time_at, times_field
 from jaxcp.partition import block_starts
 
@@ -62,7 +61,7 @@ def _as_columns(covariates: Any) -> dict[str, Any] | None:
     return {k: x if isinstance(x, jax.Array) else np.asarray(x, float) for k, x in columns.items()}
 
 
-class Regression(StudentBlock):
+class Regression(LinearBlock):
     """y_t ~ N(level + slope · (t - t₀) + Σ_k lag_k · (y_{t-k} - loc) + Σ_j β_j x_tj, variance).
 
     t₀ is the time of the block's first observation, so the prior is the same wherever a block
@@ -183,16 +182,6 @@ class Regression(StudentBlock):
         if self.trend:
             intercept -= named["slope"] * stats.first_time
         return {"intercept": intercept, **named, "variance": variance}
-
-    def estimates(self, stats: _Stats) -> Parameters:
-        variance = variance_estimate(*self._variance_posterior(stats))
-        return self._named(stats, self._posterior(stats).solve(), variance)
-
-    def sample_parameters(self, key: PRNGKey, stats: _Stats) -> Parameters:
-        noise_key, variance_key = jax.random.split(key)
-        variance = sample_variance(variance_key, *self._variance_posterior(stats))
-        noise = jnp.sqrt(variance) * jax.random.normal(noise_key, (len(self._kappas()),))
-        return self._named(stats, self._posterior(stats).solve(list(noise)), variance)
 
     def _mean_without_lags(self, parameters: Parameters, t: Time) -> Array:
         terms = [parameters[name] * value_at(x, t) for name, x in self._columns.items()]

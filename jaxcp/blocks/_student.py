@@ -1,4 +1,4 @@
-"""What the Gaussian blocks with a conjugate variance and dependent observations share."""
+"""What the Gaussian blocks with a conjugate variance share."""
 
 import abc
 from collections.abc import Callable
@@ -6,12 +6,14 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
+from chex import PRNGKey
 from jaxtyping import Array, Float
 
 from jaxcp._hyperparameters import Hyperparameter, hyperparameter, require, require_positive
 from jaxcp._numerics import LOG_2PI, as_float, log, log_gamma_integral, lookup, stirling_remainder
-from jaxcp.blocks._base import Block, Stats
-from jaxcp.blocks._moments import variance_notes
+from jaxcp.blocks._base import Block, Parameters, Stats, Time
+from jaxcp.blocks._least_squares import Triangle
+from jaxcp.blocks._moments import sample_variance, variance_estimate, variance_notes
 
 
 class StudentBlock(Block):
@@ -53,7 +55,52 @@ class StudentBlock(Block):
         if type(self).log_marginal is not StudentBlock.log_marginal:
             return super().tabulated(max_count)
         table = self._count_term(as_float(jnp.arange(max_count + 1)))
-        return jax.tree_util.Partial(StudentBlock._log_marginal_from, self, table)
+        return jax.tree_util.Partial(type(self)._log_marginal_from, self, table)
 
     def notes(self, y: Float[np.ndarray, " n"]) -> list[str]:
         return variance_notes(self.shape, y)
+
+
+class LevelBlock(StudentBlock):
+    """The parameters are one "mean" and the "variance"."""
+
+    @abc.abstractmethod
+    def _level_posterior(self, stats: Stats) -> tuple[Array, Array]:
+        """The mean's precision in units of the noise's, and its centre less `loc`."""
+
+    def estimates(self, stats: Stats) -> Parameters:
+        variance = variance_estimate(*self._variance_posterior(stats))
+        return {"mean": self.loc + self._level_posterior(stats)[1], "variance": variance}
+
+    def sample_parameters(self, key: PRNGKey, stats: Stats) -> Parameters:
+        mean_key, variance_key = jax.random.split(key)
+        variance = sample_variance(variance_key, *self._variance_posterior(stats))
+        precision, centre = self._level_posterior(stats)
+        noise = jnp.sqrt(variance / precision) * jax.random.normal(mean_key)
+        return {"mean": self.loc + centre + noise, "variance": variance}
+
+    def sample_observation(self, key: PRNGKey, parameters: Parameters, t: Time) -> Array:
+        """A draw from the stationary law. `simulate` adds any correlation."""
+        return parameters["mean"] + jnp.sqrt(parameters["variance"]) * jax.random.normal(key)
+
+
+class LinearBlock(StudentBlock):
+    """The parameters are the coefficients of a least squares problem, and the "variance"."""
+
+    @abc.abstractmethod
+    def _posterior(self, stats: Stats) -> Triangle:
+        """The data with the prior as extra observations."""
+
+    @abc.abstractmethod
+    def _named(self, stats: Stats, solved: list[Array], variance: Array) -> Parameters:
+        """The parameters, from the coefficients in the triangle's order."""
+
+    def estimates(self, stats: Stats) -> Parameters:
+        variance = variance_estimate(*self._variance_posterior(stats))
+        return self._named(stats, self._posterior(stats).solve(), variance)
+
+    def sample_parameters(self, key: PRNGKey, stats: Stats) -> Parameters:
+        posterior, (noise_key, variance_key) = self._posterior(stats), jax.random.split(key)
+        variance = sample_variance(variance_key, *self._variance_posterior(stats))
+        noise = jnp.sqrt(variance) * jax.random.normal(noise_key, (len(posterior.weights),))
+        return self._named(stats, posterior.solve(list(noise)), variance)

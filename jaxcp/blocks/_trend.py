@@ -12,8 +12,7 @@ from jaxcp._hyperparameters import Hyperparameter, hyperparameter, require, requ
 from jaxcp._numerics import as_float, log, tree_index, tree_where
 from jaxcp.blocks._base import Parameters, Time, empty_stats
 from jaxcp.blocks._least_squares import Triangle
-from jaxcp.blocks._moments import sample_variance, variance_estimate
-from jaxcp.blocks._student import StudentBlock
+from jaxcp.blocks._student import LinearBlock
 from jaxcp.partition import block_starts
 
 
@@ -34,7 +33,7 @@ class _Stats(NamedTuple):
     last: _Point
 
 
-class Trend(StudentBlock):
+class Trend(LinearBlock):
     """y_t = level + slope · (t - t₀) + noise, with correlation phi^|s - t| within a block.
 
     t₀ is the time of the block's first observation. The noise has variance ~ InvGamma(shape,
@@ -94,16 +93,6 @@ class Trend(StudentBlock):
         level, slope = solved
         intercept = self.loc + level - slope * stats.first.time
         return {"intercept": intercept, "slope": slope, "variance": variance}
-
-    def estimates(self, stats: _Stats) -> Parameters:
-        variance = variance_estimate(*self._variance_posterior(stats))
-        return self._named(stats, self._posterior(stats).solve(), variance)
-
-    def sample_parameters(self, key: PRNGKey, stats: _Stats) -> Parameters:
-        noise_key, variance_key = jax.random.split(key)
-        variance = sample_variance(variance_key, *self._variance_posterior(stats))
-        noise = jnp.sqrt(variance) * jax.random.normal(noise_key, (2,))
-        return self._named(stats, self._posterior(stats).solve(list(noise)), variance)
 
     def at_time(self, parameters: Parameters, t: Time) -> Parameters:
         mean = parameters["intercept"] + parameters["slope"] * t

@@ -9,11 +9,10 @@ from numpyro.distributions import ImproperUniform
 
 from jaxcp import blocks
 from jaxcp._fit import fit
-from jaxcp._fit._exact import widened_filter
-from jaxcp._fit._routes import _check
+from jaxcp._fit._passes import widened_filter
 from jaxcp._fit._settings import in_float64, padded, warn
 from jaxcp._hyperparameters import has_distribution
-from jaxcp._model import ProductPartition
+from jaxcp._model import ProductPartition, check_model
 from jaxcp._posterior import Posterior
 from jaxcp._posterior._series import Series, as_series
 
@@ -32,7 +31,7 @@ def _log_evidence(name: str, model: Any, series: Series) -> float:
         raise TypeError(f"{name!r} is a {type(model).__name__}, which has no computable evidence")
     if has_distribution(model):
         return _log_evidence(name, fit(series, model, method="exact"), series)
-    _check(series, model)
+    check_model(model, series.values)
     with jax.enable_x64(True):
         arrays = in_float64(model)
         filtered, bound = widened_filter(arrays, padded(series.values, arrays), len(series))

@@ -40,7 +40,9 @@ class Semiring(NamedTuple):
 def _log_sum_tile(total: Array, opened: Array, weights: Array) -> Array:
     terms = opened[:, None] + weights
     peak = finite_or_zero(jnp.maximum(total, terms.max(-1)))
-    return peak + jnp.log(jnp.exp(total - peak) + jnp.exp(terms - peak[..., None]).sum(-1))
+    # As a sum, XLA would hand this to a library whose every call is slow to start.
+    added = matmul(jnp.exp(terms - peak[..., None]), jnp.ones(weights.shape[-1]))
+    return peak + jnp.log(jnp.exp(total - peak) + added)
 
 
 def _log_sum_start(state: tuple[Array, Array], opened: Array, weights: Array) -> tuple:

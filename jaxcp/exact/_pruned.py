@@ -16,8 +16,8 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxcp._model import ProductPartition
-from jaxcp._numerics import entry, log_sum_exp, with_entry
-from jaxcp.blocks._ranges import build_levels, merge_packed, pack
+from jaxcp._numerics import entry, with_entry
+from jaxcp.blocks._ranges import build_levels, merge_packed, pack, pack_columns
 from jaxcp.exact._filter import Filter
 from jaxcp.exact._forward import LOG_SUM, Tables, close_diagonal
 from jaxcp.exact._tiles import Carry, Tile, Tiles, fold_ahead, prepare
@@ -44,7 +44,7 @@ class PrunedTiles(Tiles):
     candidates: Candidates  # for each chunk of ends
 
     def _extended(self, packed: Float[Array, "fields many"], by: Float[Array, " fields"]) -> Array:
-        return jax.vmap(lambda left: pack(merge_packed(self.block, left, by)), 1, 1)(packed)
+        return pack_columns(jax.vmap(partial(merge_packed, self.block), (1, None))(packed, by))
 
     def _alive(self, end_chunk: Array) -> Candidates:
         return jax.tree.map(lambda leaf: entry(leaf, end_chunk), self.candidates)
@@ -104,10 +104,11 @@ def _prune(
     is_recent = (chunk - alive.chunks) * WIDTH + 1 < tiles.weigher.min_length
     scores = jnp.where(is_recent, jnp.inf, log_masses)
     scores = jnp.append(jnp.where(jnp.arange(slots) < alive.number, scores, -jnp.inf), jnp.inf)
-    order = jnp.argsort(-scores)
-    number = jnp.minimum((scores > _LOG_FLOOR).sum(), slots).astype(jnp.int32)
-    dropped = jnp.where(jnp.arange(slots + 1) >= number, jnp.exp(scores[order]), 0).sum()
-    return Candidates(chunks[order[:slots]], since[order[:slots]], number), dropped
+    is_kept = scores > _LOG_FLOOR
+    is_kept &= ~(is_kept.all() & (jnp.arange(slots + 1) == scores.argmin()))
+    order = jnp.flatnonzero(is_kept, size=slots)
+    survivors = Candidates(chunks[order], since[order], is_kept.sum(dtype=jnp.int32))
+    return survivors, jnp.where(is_kept, 0, jnp.exp(scores)).sum()
 
 
 @jax.jit(static_argnames="slots")
@@ -129,16 +130,16 @@ def pruned_filter(
     def fill_chunk(carry: tuple[Array, Array, Candidates], chunk: Array) -> tuple[tuple, tuple]:
         opened, column, alive = carry
 
-        def add_tile(state: tuple[Array, Array], tile: Tile) -> tuple[Array, Array]:
-            slot, parts = state
+        def add_tile(state: tuple[Array, Array, Array], tile: Tile) -> tuple[Array, Array, Array]:
+            slot, total, at_last = state
             part = LOG_SUM.add_tile(nothing, entry(opened, tile.start_chunk), tile.log_weights())
-            return slot + 1, with_entry(parts, slot, part[0])
+            return slot + 1, jnp.logaddexp(total, part), with_entry(at_last, slot, part[0, -1])
 
-        state = (jnp.zeros((), int), jnp.tile(nothing, (slots, 1)))
-        _, parts = tiles.fold_over(alive, chunk, add_tile, state)
-        earlier, weights = log_sum_exp(parts, 0)[None], tiles.tile(chunk).log_weights()
+        state = (jnp.zeros((), int), nothing, jnp.full(slots, -jnp.inf))
+        _, earlier, at_last = tiles.fold_over(alive, chunk, add_tile, state)
+        weights = tiles.tile(chunk).log_weights()
         own, closed, column = close_diagonal(LOG_SUM, earlier, weights, column, lambda c: c)
-        survivors, dropped = _prune(tiles, alive, parts[:, -1] - closed[0, -1], chunk)
+        survivors, dropped = _prune(tiles, alive, at_last - closed[0, -1], chunk)
         dropped = jnp.where((chunk + 1) * WIDTH < tiles.n, dropped, 0)
         return (with_entry(opened, chunk, own), column, survivors), (closed, alive, dropped)
 

@@ -1,11 +1,11 @@
 """Independent partitions from the posterior, in time linear in the series for each."""
 
-import jax
 import jax.numpy as jnp
 from chex import PRNGKey
 from jax import lax
 from jaxtyping import Array, Bool
 
+from jaxcp import _random
 from jaxcp._numerics import entry, lookup, tree_where
 from jaxcp.blocks._base import empty_stats
 from jaxcp.blocks._ranges import unpack
@@ -41,12 +41,10 @@ def draw_partition(key: PRNGKey, filtered: Filter) -> Bool[Array, " size"]:
 
     def attempt(state: tuple[Array, Array]) -> tuple[Array, Array]:
         number, _ = state
-        # One call draws all that a chunk needs, and 24 random bits are plenty.
-        attempt_key = jax.random.fold_in(key, number)
+        attempt_key = _random.branch(key, number)
 
         def uniforms(index: Array | int, count: int) -> Array:
-            bits = jax.random.uniform(jax.random.fold_in(attempt_key, index), (count,), jnp.float32)
-            return bits.astype(opened.dtype)
+            return _random.uniform(_random.branch(attempt_key, index), (count,))
 
         def walk_chunk(carry: tuple, inputs: tuple[Array, ...]) -> tuple[tuple, Array]:
             return lax.scan(visit, carry, (*inputs, uniforms(inputs[0][0], width)), reverse=True)

@@ -19,7 +19,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from jaxcp._model import ProductPartition
 from jaxcp._numerics import as_float, entry, lookup
 from jaxcp.blocks._base import Block, Stats
-from jaxcp.blocks._ranges import Ranges, meeting_level, merge_packed, pack
+from jaxcp.blocks._ranges import Ranges, meeting_level, merge_packed, pack, pack_columns
 
 Carry = TypeVar("Carry")
 
@@ -82,11 +82,17 @@ class Tile(eqx.Module):
         return jax.vmap(to_one_end)(starts, offsets)
 
     def log_weights(self) -> Float[Array, "width width"]:
-        offsets = jnp.arange(len(self.last_cohesion), dtype=jnp.int32)
+        stats, offsets = self.stats(), jnp.arange(len(self.last_cohesion), dtype=jnp.int32)
         starts, ends = (c * len(offsets) + offsets for c in (self.start_chunk, self.end_chunk))
         weigh = partial(self.weigher, in_order=not self.is_diagonal)
         over_both = jax.vmap(jax.vmap(weigh, (0, 0, None, 0)), (0, None, 0, None))
-        return over_both(self.stats(), starts, ends, self.last_cohesion)
+        # A branch that is always taken keeps this a loop of its own. XLA would otherwise repeat
+        # it for each use, or fuse it with slices and then fail to vectorise it.
+        return lax.cond(
+            self.end_chunk >= 0,
+            lambda: as_float(over_both(stats, starts, ends, self.last_cohesion)),
+            lambda: jnp.zeros((len(offsets), len(offsets))),
+        )
 
 
 def prepare(
@@ -103,7 +109,7 @@ def prepare(
     times = jnp.arange(-(-size // width) * width)
     n: Any = size if length is None else length
 
-    singles = jax.vmap(pack, out_axes=1)(block.statistics(y))
+    singles = pack_columns(block.statistics(y))
     singles = jnp.pad(singles, ((0, 0), (0, len(times) - size)))
     singles = jnp.where(times < n, singles, pack(block.empty())[:, None])
     inner = as_float(prior.log_cohesion(as_float(jnp.maximum(jnp.arange(len(times) + 1), 1))))

@@ -11,8 +11,8 @@ from chex import PRNGKey
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt32
 
+from jaxcp import _random
 from jaxcp._numerics import as_float, entry, with_entry
-from jaxcp.mcmc import _random
 from jaxcp.mcmc._one_kernel import one_kernel
 from jaxcp.mcmc._protocol import Sampler, State
 from jaxcp.mcmc._segments import blank_stack, tree_with_entry
@@ -29,12 +29,6 @@ class Plan(eqx.Module):
     num_samples: int = eqx.field(static=True)
     stride: int = eqx.field(static=True)
     num_slots: int = eqx.field(static=True)
-
-
-def require_count(name: str, value: Any, least: int) -> None:
-    """Raise unless an argument is a whole number of at least `least`."""
-    if not isinstance(value, int | np.integer) or value < least:
-        raise ValueError(f"{name} must be an integer of at least {least}, got {value!r}")
 
 
 def site_marks(n: int) -> UInt32[np.ndarray, " n"]:

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from chex import PRNGKey
 from jaxtyping import Array, Bool, Float
 
+from jaxcp import _random
 from jaxcp._numerics import as_float, lookup, tree_where
-from jaxcp.mcmc import _random
 from jaxcp.mcmc._segments import prefixes, suffixes, times, within_blocks
 from jaxcp.mcmc._target import Move, Target, count_changes
 

@@ -9,8 +9,8 @@ import numpy as np
 from chex import PRNGKey
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxcp import _random
 from jaxcp._numerics import as_float
-from jaxcp.mcmc import _random
 from jaxcp.priors import Prior
 
 # Any pytrees of arrays with fixed shapes and types.

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from chex import PRNGKey
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxcp._hyperparameters import require_count
 from jaxcp._numerics import as_float
-from jaxcp.mcmc._chain import Chain, Draws, Plan, Tally, advance, begin, fingerprint, require_count
+from jaxcp.mcmc._chain import Chain, Draws, Plan, Tally, advance, begin, fingerprint
 from jaxcp.mcmc._samplers import sampler
 from jaxcp.mcmc._target import Move
 

@@ -9,12 +9,13 @@ import jax.numpy as jnp
 from chex import PRNGKey
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from jaxcp import _random
 from jaxcp._hyperparameters import has_distribution, require_fixed
 from jaxcp._model import ProductPartition
 from jaxcp._multipartition import Multipartition, Paths
 from jaxcp._numerics import as_float
 from jaxcp.blocks._base import Block, Parameters, Stats
-from jaxcp.mcmc import _one_kernel, _random
+from jaxcp.mcmc import _one_kernel
 from jaxcp.mcmc._one_kernel import one_kernel
 from jaxcp.mcmc._parallel import Jump, Shift
 from jaxcp.mcmc._protocol import Sampler, dispersed_partition
@@ -23,16 +24,20 @@ from jaxcp.mcmc._sweep import Sweep
 from jaxcp.mcmc._target import Move, PriorTables, Target, apply_moves
 from jaxcp.priors import Prior
 
+_LONG, _SHIFTS_IF_LONG = 512, 0.2
 
-def default_moves(*priors: Prior) -> tuple[Move, ...]:
-    """The schedule for partitions with these priors, unless the user gives one.
 
-    On a CPU, nothing added to the sweep repays its cost. But a sweep moves a change only by
-    adding another first, which a cap or a minimum length can forbid.
+def default_moves(n: int, *priors: Prior, shifts: float = 0.0) -> tuple[Move, ...]:
+    """The schedule for partitions of n times with these priors, unless the user gives one.
+
+    A sweep moves a change only by adding another first. That is slow between long blocks, and a
+    cap or a minimum length can forbid it, so shifts then repay their cost. `shifts` is the least
+    share of iterations that have one.
     """
-    first = Sweep() if _one_kernel.on_cpu() else Jump()
+    first = Sweep(metropolised=True) if _one_kernel.on_cpu() else Jump()
     is_limited = any(prior.count_limit is not None or prior.min_length > 1 for prior in priors)
-    return (first, Shift()) if is_limited else (first,)
+    shifts = 1.0 if is_limited else max(shifts, _SHIFTS_IF_LONG * (n >= _LONG))
+    return (first, Shift(probability=shifts)) if shifts else (first,)
 
 
 class PartitionSampler(Sampler):
@@ -71,9 +76,14 @@ class PartitionSampler(Sampler):
         return jax.vmap(block.at_time)(parameters, times(self.target.n))
 
     def estimates(self, state: Bool[Array, " n"]) -> Paths:
+        if self.target.block._wanders:
+            return self.target.block.smoothed(self.target.y, state)
         return self._over_time(lambda stats, _: self.target.block.estimates(stats), state)
 
     def paths(self, key: PRNGKey, state: Bool[Array, " n"]) -> Paths:
+        if self.target.block._wanders:
+            return self.target.block.sample_paths(key, self.target.y, state)
+
         def draw(stats: Stats, start: Array) -> Parameters:
             return self.target.block.sample_parameters(_random.branch(key, start), stats)
 
@@ -163,9 +173,7 @@ class MultipartitionSampler(Sampler):
         return self.model.report(state.paths)
 
 
-def _schedule(moves: Move | Sequence[Move] | None, *priors: Prior) -> tuple[Move, ...]:
-    if moves is None:
-        return default_moves(*priors)
+def _schedule(moves: Move | Sequence[Move]) -> tuple[Move, ...]:
     schedule = tuple(moves) if isinstance(moves, list | tuple) else (moves,)
     if not schedule or not all(isinstance(move, Move) for move in schedule):
         raise TypeError(f"moves must be one or more of jaxcp.mcmc's moves, got {moves!r}")
@@ -190,20 +198,22 @@ def sampler(
         from jaxcp._inference._sampler import as_sampled  # It builds on this module.
 
         model = as_sampled(model)
+    chain: Sampler
     if isinstance(model, ProductPartition):
         target = Target.of(model.block, PriorTables.of(model.prior, len(y)), y)
-        return PartitionSampler(target, _schedule(moves, model.prior))
-    if isinstance(model, Multipartition):
+        chain = PartitionSampler(target, default_moves(len(y), model.prior))
+    elif isinstance(model, Multipartition):
         require_fixed(model)
         tables = {name: PriorTables.of(prior, len(y)) for name, prior in model.priors.items()}
-        schedule = _schedule(moves, *model.priors.values())
-        return MultipartitionSampler(model.tabulated(len(y)), y, tables, schedule)
-    if not callable(getattr(model, "sampler", None)):
+        schedule = default_moves(len(y), *model.priors.values())
+        chain = MultipartitionSampler(model.tabulated(len(y)), y, tables, schedule)
+    elif callable(getattr(model, "sampler", None)):
+        chain = model.sampler(y)
+    else:
         raise TypeError(
             "the model must be a ProductPartition, a Multipartition or a SampledModel, "
             f"got {type(model).__name__}"
         )
-    chain = model.sampler(y)
     if moves is None:
         return chain
     if not hasattr(chain, "moves"):

@@ -14,6 +14,7 @@ from jaxcp.mcmc import _one_kernel
 from jaxcp.partition import block_ends
 
 _RUN = 32  # times that one vector write fills
+_SHORTEST_UNROLLED = 512  # Below this, unrolling does not repay its compile time.
 
 
 def times(n: int) -> Int[Array, " n"]:
@@ -60,7 +61,8 @@ def within_blocks(
             return total, total
 
         first = jax.tree.map(lambda leaf: leaf[0], items)
-        return lax.scan(visit, first, (items, restarts), reverse=reverse)[1]
+        unroll = 4 if len(partition) >= _SHORTEST_UNROLLED else 1
+        return lax.scan(visit, first, (items, restarts), reverse=reverse, unroll=unroll)[1]
 
     def join(done: tuple[PyTree, Array], more: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
         return extend(done[0], *more), done[1] | more[1]

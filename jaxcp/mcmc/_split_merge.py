@@ -6,9 +6,9 @@ from chex import PRNGKey
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxcp import _random
 from jaxcp._numerics import as_float
 from jaxcp.blocks._base import Stats, empty_stats
-from jaxcp.mcmc import _random
 from jaxcp.mcmc._segments import times, tree_entry
 from jaxcp.mcmc._target import Move, Target, count_changes
 

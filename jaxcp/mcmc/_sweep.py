@@ -2,15 +2,16 @@
 
 from typing import NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from chex import PRNGKey
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxcp import _random
 from jaxcp._numerics import as_float, entry, tree_index, tree_where, with_entry
 from jaxcp.blocks._base import Stats, empty_stats
-from jaxcp.mcmc import _random
 from jaxcp.mcmc._segments import suffixes, times, tree_entry
 from jaxcp.mcmc._target import Move, Target, count_changes
 
@@ -77,14 +78,28 @@ class Sweep(Move):
 
     A sweep costs O(n). What lies to the right of a time is as it was before the sweep, so one
     backward pass gives its statistics, and those to the left are carried along.
+
+    Attributes:
+        metropolised: Lean towards flipping each time, which mixes faster than a Gibbs draw. At
+            odds r in favour of a flip, it happens with probability r / ∛(1 + r³). Metropolis's
+            min(1, r) would flip every even bet, and so could cycle.
     """
+
+    metropolised: bool = eqx.field(static=True, default=False)
+
+    def _noise(self, key: PRNGKey, partition: Bool[Array, " n"]) -> Float[Array, " n"]:
+        """A time opens a block if this plus its log odds is positive."""
+        if not self.metropolised:
+            return _random.logistic(key, partition.shape)
+        push = jnp.log(_random.uniform(key, partition.shape, jnp.float32) ** -3 - 1) / 3
+        return as_float(jnp.where(partition, -push, push))
 
     def apply(
         self, key: PRNGKey, target: Target, partition: Bool[Array, " n"]
     ) -> tuple[Bool[Array, " n"], Float[Array, ""]]:
         n, block, singles = target.n, target.block, target.singles
         right, ends = suffixes(block, singles, partition)
-        scores = jax.vmap(target.weigh)(right, times(n), ends) + _random.logistic(key, (n,))
+        scores = jax.vmap(target.weigh)(right, times(n), ends) + self._noise(key, partition)
         chunks = _Chunks.of(target, scores) if n >= _SHORTEST_CHUNKED else None
 
         def to_next_event(state: _Progress) -> _Progress:

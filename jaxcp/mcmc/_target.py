@@ -9,9 +9,9 @@ from chex import PRNGKey
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxcp import _random
 from jaxcp._numerics import as_float, finite_or_zero, lookup
 from jaxcp.blocks._base import Block, Stats
-from jaxcp.mcmc import _random
 from jaxcp.priors import Prior
 
 

@@ -9,11 +9,11 @@ from chex import PRNGKey
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxcp import _random
 from jaxcp._hyperparameters import require_integer
 from jaxcp._model import ProductPartition
 from jaxcp._numerics import as_float, entry, lookup, tree_where
 from jaxcp.blocks._base import Stats, empty_stats
-from jaxcp.mcmc import _random
 from jaxcp.mcmc._filtering import Candidates, filter_and_draw
 from jaxcp.mcmc._segments import suffixes, times, tree_entry
 from jaxcp.mcmc._target import Move, Target, count_changes

@@ -8,16 +8,22 @@ from chex import PRNGKey
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxcp._hyperparameters import Hyperparameter, hyperparameter, require, require_fixed
+from jaxcp import _random
+from jaxcp._hyperparameters import (
+    Hyperparameter,
+    hyperparameter,
+    require,
+    require_fixed,
+    require_one_column,
+)
 from jaxcp._numerics import as_float, log_binomial
 from jaxcp.blocks._base import Block, Time
 from jaxcp.blocks._moments import Moments, variance_estimate
-from jaxcp.mcmc import Move, SampledModel, Sampler, _random, dispersed_partition
+from jaxcp.mcmc import Move, SampledModel, Sampler, dispersed_partition
 from jaxcp.mcmc._one_kernel import one_kernel
 from jaxcp.mcmc._samplers import default_moves
 from jaxcp.mcmc._segments import per_block, total
 from jaxcp.mcmc._target import PriorTables, Target, apply_moves
-from jaxcp.models._bmcp import require_one_column
 from jaxcp.priors import Prior
 from jaxcp.priors._base import Length
 from jaxcp.priors._count_prior import CountPrior
@@ -169,7 +175,7 @@ class BarryHartigan(SampledModel):
         centre = jnp.nansum(y) / jnp.maximum(size, 1)
         squares = jnp.nansum((y - centre) ** 2)
         least = _LEAST_WITHIN * jnp.where(squares > 0, squares, 1)
-        tables, moves = PriorTables.of(self.prior, len(y)), default_moves(self.prior)
+        tables, moves = PriorTables.of(self.prior, len(y)), default_moves(len(y), self.prior)
         return _Sampler(jnp.log(as_float(self.w0)), centre, y - centre, size, least, tables, moves)
 
     def check_data(self, y: Float[np.ndarray, " n"]) -> None:

@@ -10,7 +10,12 @@ import numpy as np
 from chex import PRNGKey
 from jaxtyping import Array, Float
 
-from jaxcp._hyperparameters import hyperparameter, is_distribution, require_arguments
+from jaxcp._hyperparameters import (
+    hyperparameter,
+    is_distribution,
+    require_arguments,
+    require_one_column,
+)
 from jaxcp._multipartition import Multipartition, Paths
 from jaxcp.blocks import Block
 from jaxcp.blocks._moments import variance_notes
@@ -37,12 +42,6 @@ def partition_priors(preset: str, p: Any, names: tuple[str, ...]) -> dict[str, P
     return {name: prior(given.get(name)) for name in names}
 
 
-def require_one_column(preset: str, y: np.ndarray) -> None:
-    """Raise for a table of several series."""
-    if y.ndim > 1:
-        raise ValueError(f"{preset} models one column, but y has {y.shape[1]}")
-
-
 class NormalMultipartition(Multipartition):
     """What models share whose noise has a variance ~ InvGamma(d/2, a/2) in each of its blocks."""
 
@@ -58,7 +57,7 @@ class NormalMultipartition(Multipartition):
         block = Variance.of(self.d / 2, self.a / 2, n)
         return eqx.tree_at(lambda model: model._variance, self, block, is_leaf=lambda x: x is None)
 
-    def variance_block(self, n: int) -> Variance:
+    def _variance_block(self, n: int) -> Variance:
         return self._variance or Variance.of(self.d / 2, self.a / 2, n)
 
     def notes(self, y: Float[np.ndarray, " n"]) -> list[str]:
@@ -74,7 +73,7 @@ class BMCP(NormalMultipartition):
     def conditional(self, name: str, y: Float[Array, " n"], paths: Paths) -> tuple[Block, Array]:
         if name == "mean":
             return Coefficient(self.mu0, self.var0), Coefficient.rows(y, 1 / paths["variance"])
-        return self.variance_block(len(y)), y - paths["mean"]
+        return self._variance_block(len(y)), y - paths["mean"]
 
     def start(self, y: Float[Array, " n"]) -> dict[str, Any]:
         return {"mean": self.mu0, "variance": rough_variance(y, self.d / 2, self.a / 2)}

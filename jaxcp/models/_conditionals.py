@@ -9,11 +9,10 @@ from chex import PRNGKey
 from jax.custom_batching import custom_vmap
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxcp import _numerics
+from jaxcp import _numerics, _random
 from jaxcp._numerics import as_float, log_gamma_integral, lookup, stirling_remainder
 from jaxcp.blocks._base import Block, Parameters, Stats, Time
 from jaxcp.blocks._moments import Moments, variance_estimate
-from jaxcp.mcmc import _random
 
 # The C library's logarithm is the faster on one number, and ours on an array.
 log = custom_vmap(lambda x: jnp.log(x))

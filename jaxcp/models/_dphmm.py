@@ -10,14 +10,18 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxcp._hyperparameters import Hyperparameter, is_distribution, require_arguments
-from jaxcp._inference._sampler import require_columns
+from jaxcp._hyperparameters import (
+    Hyperparameter,
+    is_distribution,
+    require_arguments,
+    require_count,
+    require_one_column,
+)
 from jaxcp._inference._unknowns import Unknowns
 from jaxcp._model import ProductPartition
 from jaxcp._numerics import as_float
 from jaxcp.blocks import Block, NormalMean, Poisson
 from jaxcp.mcmc import SampledModel
-from jaxcp.mcmc._chain import require_count
 from jaxcp.mcmc._samplers import default_moves
 from jaxcp.models._dphmm_autoregression import AutoregressiveRegimes
 from jaxcp.models._dphmm_regimes import InverseGamma, NormalRegimes, PoissonRegimes, Regimes
@@ -49,16 +53,16 @@ def _regime_probabilities(
 class SampledDPHMM(SampledModel):
     """A Dirichlet hidden Markov model for MCMC. `jaxcp.fit` and `jaxcp.mcmc.run` take it."""
 
-    regimes: Regimes
+    _regimes: Regimes
     prior: Prior
-    update: str = eqx.field(static=True, default="metropolis")
-    initial_regimes: int | None = eqx.field(static=True, default=None)
+    _update: str = eqx.field(static=True, default="metropolis")
+    _initial_regimes: int | None = eqx.field(static=True, default=None)
 
     regime_probabilities = staticmethod(_regime_probabilities)
 
     def __check_init__(self) -> None:
-        if self.update not in ("metropolis", "map"):
-            raise ValueError(f"update must be 'metropolis' or 'map', got {self.update!r}")
+        if self._update not in ("metropolis", "map"):
+            raise ValueError(f"update must be 'metropolis' or 'map', got {self._update!r}")
 
     def sampled(self) -> "SampledDPHMM":
         """The model for `jaxcp.mcmc.run`, which is this one."""
@@ -73,20 +77,20 @@ class SampledDPHMM(SampledModel):
         require_count("initial_regimes", initial_regimes, 1)
         if not isinstance(self.prior, DirichletHMM) or self.prior._is_conditioned:
             raise TypeError("delete_only needs a DirichletHMM prior with no limits")
-        return dataclasses.replace(self, initial_regimes=initial_regimes)
+        return dataclasses.replace(self, _initial_regimes=initial_regimes)
 
     def sampler(self, y: Float[Array, " n"]) -> DPHMMSampler:
         self.prior.check_length(len(y))
-        return DPHMMSampler(self, as_float(y), default_moves(self.prior))
+        return DPHMMSampler(self, as_float(y), default_moves(len(y), self.prior))
 
     def check_data(self, y: Float[np.ndarray, " n"]) -> None:
-        require_columns(self, y)
+        require_one_column("dphmm", y)
         Unknowns(self.prior).check()
-        self.regimes.check_data(y)
+        self._regimes.check_data(y)
 
     def notes(self, y: Float[np.ndarray, " n"]) -> list[str]:
-        caveats = [_DELETE_ONLY_NOTE] * (self.initial_regimes is not None)
-        return [*caveats, *[_MAP_NOTE] * (self.update == "map"), *self.regimes.notes(y)]
+        caveats = [_DELETE_ONLY_NOTE] * (self._initial_regimes is not None)
+        return [*caveats, *[_MAP_NOTE] * (self._update == "map"), *self._regimes.notes(y)]
 
 
 def _inverse_gamma(law: Any) -> Any:
@@ -96,7 +100,7 @@ def _inverse_gamma(law: Any) -> Any:
 class DPHMM(ProductPartition):
     """A Dirichlet hidden Markov model whose regimes integrate out."""
 
-    aliases: ClassVar = (("loc", "mu"), ("prior_variance", "v2"))
+    _aliases: ClassVar = (("loc", "mu"), ("prior_variance", "v2"))
 
     regime_probabilities = staticmethod(_regime_probabilities)
 
@@ -138,7 +142,7 @@ def _chain(alpha: Hyperparameter, beta: Hyperparameter) -> DirichletHMM:
 
 
 def _updated(model: DPHMM, update: str) -> DPHMM | SampledDPHMM:
-    return model if update == "metropolis" else dataclasses.replace(model.sampled(), update=update)
+    return model if update == "metropolis" else dataclasses.replace(model.sampled(), _update=update)
 
 
 def dphmm_normal(
@@ -230,7 +234,7 @@ def chib(
     if isinstance(model, Block):
         return ProductPartition(model, prior)
     if isinstance(model, SampledDPHMM):
-        return SampledDPHMM(model.regimes, prior)
+        return SampledDPHMM(model._regimes, prior)
     if not isinstance(model, ProductPartition):
         raise TypeError(f"chib needs a block or a model with one partition, got {model!r}")
     return dataclasses.replace(model, prior=prior)

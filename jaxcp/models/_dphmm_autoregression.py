@@ -15,13 +15,13 @@ import numpy as np
 from chex import PRNGKey
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from jaxcp import _random
 from jaxcp._inference._metropolis import normals
 from jaxcp._numerics import LOG_2PI, as_float, log, log_gamma_integral, tree_where
 from jaxcp.blocks import Block
 from jaxcp.blocks._base import Parameters, Time
 from jaxcp.blocks._least_squares import Triangle
 from jaxcp.blocks._regression import conditioning_notes, lagged
-from jaxcp.mcmc import _random
 from jaxcp.mcmc._segments import per_block
 from jaxcp.models._dphmm_regimes import InverseGamma, Regimes, draw_hierarchy, rough_variance
 

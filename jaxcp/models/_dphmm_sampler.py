@@ -42,18 +42,18 @@ class DPHMMSampler(Sampler):
 
     @property
     def level(self) -> str | None:
-        return self.model.regimes.level
+        return self.model._regimes.level
 
     def init(self, key: PRNGKey, spread: Float[ArrayLike, ""] = 0.0) -> State:
         model, n, keys = self.model, len(self.y), jax.random.split(key, 3)
         unknowns = Unknowns(model.prior)
         walker = Walker.start(keys[0], unknowns, self.y)
-        paths, shared = jax.tree.map(as_float, model.regimes.start(self.y))
-        if model.initial_regimes is None:
+        paths, shared = jax.tree.map(as_float, model._regimes.start(self.y))
+        if model._initial_regimes is None:
             cuts = dispersed_partition(keys[1], unknowns.at(walker.position), n, spread)
             return State(cuts, paths, shared, walker)
-        cuts = states.equidistant(n, model.initial_regimes)
-        return State(cuts, *model.regimes.update(keys[2], self.y, cuts, paths, shared), walker)
+        cuts = states.equidistant(n, model._initial_regimes)
+        return State(cuts, *model._regimes.update(keys[2], self.y, cuts, paths, shared), walker)
 
     def _sample_states(self, key: PRNGKey, prior: Any, state: State) -> tuple[Array, Parameters]:
         tabulate = states.chain_tables if _is_plain_chain(prior) else PriorTables.of
@@ -62,10 +62,10 @@ class DPHMMSampler(Sampler):
         def moves(key: PRNGKey, block: Block, series: Array, cuts: Array) -> Array:
             return apply_moves(key, self.moves, Target.of(block, tables, series), cuts)[0]
 
-        return self.model.regimes.move(key, moves, self.y, *state[:3])
+        return self.model._regimes.move(key, moves, self.y, *state[:3])
 
     def _delete_states(self, key: PRNGKey, prior: Any, state: State) -> tuple[Array, Parameters]:
-        regimes = self.model.regimes
+        regimes = self.model._regimes
         rows = regimes.rows(self.y)
 
         def log_density(t: Array, source: Array) -> Array:
@@ -81,8 +81,8 @@ class DPHMMSampler(Sampler):
         model, unknowns = self.model, Unknowns(self.model.prior)
         if not (_is_plain_chain(model.prior) and unknowns.size):
             return update_prior(key, unknowns, walker, cuts)
-        likelihood = states.state_likelihood(cuts, last_ends=model.initial_regimes is not None)
-        maximise = model.update == "map"
+        likelihood = states.state_likelihood(cuts, last_ends=model._initial_regimes is not None)
+        maximise = model._update == "map"
 
         def log_density(position: Array) -> Array:
             return likelihood(unknowns.at(position)) + unknowns.log_prior(position, not maximise)
@@ -95,9 +95,9 @@ class DPHMMSampler(Sampler):
     def step(self, key: PRNGKey, state: State) -> tuple[State, dict[str, Array]]:
         model, keys = self.model, jax.random.split(key, 3)
         prior = Unknowns(model.prior).at(state.prior.position)
-        move = self._sample_states if model.initial_regimes is None else self._delete_states
+        move = self._sample_states if model._initial_regimes is None else self._delete_states
         cuts, paths = move(keys[0], prior, state)
-        paths, shared = model.regimes.update(keys[1], self.y, cuts, paths, state.shared)
+        paths, shared = model._regimes.update(keys[1], self.y, cuts, paths, state.shared)
         walker, accepted = self._update_prior(keys[2], state.prior, cuts)
         return State(cuts, paths, shared, walker), {"prior": accepted}
 

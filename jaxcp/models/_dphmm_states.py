@@ -8,8 +8,8 @@ from chex import PRNGKey
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxcp import _random
 from jaxcp._numerics import as_float, entry, log, with_entry
-from jaxcp.mcmc import _random
 from jaxcp.mcmc._segments import times, total, within_blocks
 from jaxcp.mcmc._target import PriorTables
 from jaxcp.priors import DirichletHMM

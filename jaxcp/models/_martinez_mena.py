@@ -7,11 +7,11 @@ from chex import PRNGKey
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxcp._hyperparameters import Hyperparameter, require_arguments
-from jaxcp._inference._concentration import draw_excess
 from jaxcp._inference._sampler import SampledPartition
 from jaxcp._inference._unknowns import unshared
 from jaxcp._model import ProductPartition
 from jaxcp.blocks import OrnsteinUhlenbeck
+from jaxcp.models._martinez_mena_chain import SampledChain
 from jaxcp.priors import PitmanYor, PitmanYorChain, RestrictedPitmanYor, shifted_gamma
 from jaxcp.priors._shifted_gamma import ShiftedGamma
 
@@ -25,11 +25,11 @@ _COMPOSITIONS: dict[str, Any] = {
 class MartinezMena(ProductPartition):
     """What `martinez_mena` returns."""
 
-    aliases: ClassVar = (("discount", "sigma"), ("concentration", "theta"))
+    _aliases: ClassVar = (("discount", "sigma"), ("concentration", "theta"))
 
     def sampled(self) -> SampledPartition:
         """The model for `jaxcp.mcmc.run`, which is pure whatever is inferred."""
-        return SampledPartition(self.block, self.prior, self.aliases)
+        return SampledPartition(self.block, self.prior, self._aliases)
 
     def draw_theta(
         self,
@@ -43,7 +43,7 @@ class MartinezMena(ProductPartition):
         law = getattr(self.prior, "concentration", None)
         if not (isinstance(law, ShiftedGamma) and isinstance(self.prior, PitmanYor)):
             raise TypeError("draw_theta needs the exchangeable prior with a shifted gamma on theta")
-        return draw_excess(key, law, theta, sigma, num_blocks, n) - sigma
+        return law.draw_excess(key, theta, sigma, num_blocks, n) - sigma
 
 
 def martinez_mena(
@@ -57,7 +57,7 @@ def martinez_mena(
     loc: Hyperparameter = 0.0,
     times: Any = None,
     composition: str = "exchangeable",
-) -> MartinezMena | SampledPartition:
+) -> MartinezMena | SampledChain:
     """Ornstein-Uhlenbeck blocks under a Pitman-Yor prior. The defaults are the paper's model A.
 
     In each block the precision is λ ~ Gamma(a, rate b) and the mean is N(loc, 1 / (cλ)).
@@ -87,5 +87,5 @@ def martinez_mena(
     prior = _COMPOSITIONS[composition](sigma, shifted_gamma(1, 1) if theta is None else theta)
     block, prior = unshared((block, prior))
     if isinstance(prior, PitmanYorChain):
-        return SampledPartition(block, prior, MartinezMena.aliases)
+        return SampledChain(block, prior, MartinezMena._aliases)
     return MartinezMena(block, prior)

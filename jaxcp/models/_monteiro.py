@@ -11,15 +11,17 @@ from jaxcp._hyperparameters import (
     hyperparameter,
     is_distribution,
     require_arguments,
+    require_one_column,
     require_positive,
 )
-from jaxcp._inference._sampler import SampledPartition, moves_for, require_columns
+from jaxcp._inference._sampler import SampledPartition
 from jaxcp._inference._unknowns import Unknowns, unshared
 from jaxcp._model import ProductPartition
 from jaxcp._numerics import as_float
 from jaxcp.blocks import Poisson, RandomWalk
 from jaxcp.blocks._walk_paths import FLAT_LEVEL_NOTE
 from jaxcp.mcmc import SampledModel
+from jaxcp.mcmc._samplers import default_moves
 from jaxcp.models._monteiro_clusters import Clusters
 from jaxcp.models._monteiro_counts import Level
 from jaxcp.models._monteiro_sampler import CountSampler
@@ -31,18 +33,18 @@ _HIGHEST_FLOOR = 1e-10
 class MonteiroNormal(ProductPartition, Clusters):
     """What `monteiro_normal` returns."""
 
-    aliases: ClassVar = (("noise_precision", "tau_y"), ("step_precision", "tau_mu"))
+    _aliases: ClassVar = (("noise_precision", "tau_y"), ("step_precision", "tau_mu"))
 
     def sampled(self) -> SampledPartition:
         """The model for `jaxcp.mcmc.run`, which is pure whatever is inferred."""
-        return SampledPartition(self.block, self.prior, self.aliases)
+        return SampledPartition(self.block, self.prior, self._aliases)
 
 
 class MonteiroPoisson(SampledModel, Clusters):
     """What `monteiro_poisson` returns."""
 
     prior: Prior
-    level: Level
+    _level: Level
     tau_mu: Hyperparameter = hyperparameter()
 
     def __check_init__(self) -> None:
@@ -53,15 +55,15 @@ class MonteiroPoisson(SampledModel, Clusters):
         return self
 
     def sampler(self, y: Float[Array, " n"]) -> CountSampler:
-        return CountSampler(self, as_float(y), moves_for(self.prior))
+        return CountSampler(self, as_float(y), default_moves(len(y), self.prior, shifts=0.5))
 
     def check_data(self, y: Float[np.ndarray, " n"]) -> None:
-        require_columns(self, y)
+        require_one_column("monteiro_poisson", y)
         Unknowns(self).check()
         Poisson(1, 1).check_data(y)
 
     def notes(self, y: Float[np.ndarray, " n"]) -> list[str]:
-        if not self.level.is_flat:
+        if not self._level.is_flat:
             return []
         zeros = (
             "The series has zeros. How readily they form blocks of their own depends on epsilon, "

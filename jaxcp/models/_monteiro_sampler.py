@@ -59,13 +59,13 @@ class CountSampler(Sampler):
             Walker.start(keys[1], unknowns, self.y),
         )
         cuts = dispersed_partition(keys[2], unknowns.at(prior.position), len(self.y), spread)
-        blocks = Blocks.of(self.model.level, self.y, cuts)
+        blocks = Blocks.of(self.model._level, self.y, cuts)
         events, exposure = blocks.totals(blocks.counts, as_float(blocks.observed))
         return State(cuts, log((events + 0.5) / (exposure + 0.5)), tau, tau.log_step, prior)
 
     def _move(self, key: PRNGKey, state: State, tau: Array) -> tuple[Array, Array]:
         """The next partition, and a path with the right steps within its blocks."""
-        keys, level, n = jax.random.split(key, 3), self.model.level, len(self.y)
+        keys, level, n = jax.random.split(key, 3), self.model._level, len(self.y)
         tables = PriorTables.of(Unknowns(self.model.prior).at(state.prior.position), n)
         steps = jnp.diff(state.log_rate, prepend=state.log_rate[0])
         links = 0.5 * (jnp.log(tau) - LOG_2PI - tau * steps**2)
@@ -104,18 +104,18 @@ class CountSampler(Sampler):
         return walker._replace(position=moved.position), stretched(moved.position), info
 
     def _draw_levels(self, key: PRNGKey, shape: Array, cuts: Array) -> Array:
-        block = GivenSteps(self.model.level)
+        block = GivenSteps(self.model._level)
 
         def draw(stats: Any, start: Array) -> Array:
             own = jax.random.fold_in(key, start)
-            return self.model.level.draw_log_rate(own, stats.events, stats.exposure)
+            return self.model._level.draw_log_rate(own, stats.events, stats.exposure)
 
         return per_block(draw, block, block.statistics(jnp.column_stack([self.y, shape])), cuts)
 
     def step(self, key: PRNGKey, state: State) -> tuple[State, dict[str, Array]]:
         keys, tau = jax.random.split(key, 5), as_float(self._tau.at(state.tau.position))
         cuts, path = self._move(keys[0], state, tau)
-        blocks = Blocks.of(self.model.level, self.y, cuts)
+        blocks = Blocks.of(self.model._level, self.y, cuts)
         shape, bent = blocks.update_shape(keys[1], blocks.shape_of(path), tau)
         walker, shape, info = self._update_tau(keys[2], state, blocks, shape)
         log_rate = shape + self._draw_levels(keys[3], shape, cuts)

@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxcp._hyperparameters import hyperparameter, require_arguments
+from jaxcp._hyperparameters import hyperparameter, require_arguments, require_one_column
 from jaxcp._multipartition import Paths
 from jaxcp._numerics import as_float
 from jaxcp.blocks import Block
-from jaxcp.models._bmcp import NormalMultipartition, partition_priors, require_one_column
+from jaxcp.models._bmcp import NormalMultipartition, partition_priors
 from jaxcp.models._conditionals import Coefficient, rough_variance
 
 _RESERVED = ("all", "intercept", "mean", "variance")
@@ -36,7 +36,7 @@ class MultipartitionRegression(NormalMultipartition):
         self._require_length(len(y))
         residuals = y - self._fitted(paths)
         if name == "variance":
-            return self.variance_block(len(y)), residuals
+            return self._variance_block(len(y)), residuals
         if name == "intercept":
             block, x = Coefficient(self.mu0, self.var0), as_float(1)
         else:

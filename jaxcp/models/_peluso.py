@@ -7,17 +7,18 @@ import numpy as np
 from chex import PRNGKey
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from jaxcp import _random
 from jaxcp._hyperparameters import (
     hyperparameter,
     require_arguments,
     require_fixed,
     require_integer,
+    require_one_column,
 )
 from jaxcp._numerics import as_float
-from jaxcp.mcmc import SampledModel, Sampler, _random
+from jaxcp.mcmc import SampledModel, Sampler
 from jaxcp.mcmc._one_kernel import one_kernel
 from jaxcp.mcmc._target import PriorTables
-from jaxcp.models._bmcp import require_one_column
 from jaxcp.models._conditionals import Coefficient, Variance, rough_variance
 from jaxcp.models._regimes import RegimeProcess, Regimes
 from jaxcp.priors import Yao

@@ -9,9 +9,10 @@ from chex import PRNGKey
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxcp import _random
 from jaxcp._numerics import as_float, entry, log, lookup, with_entry
 from jaxcp.blocks._base import Stats, empty_stats
-from jaxcp.mcmc import Shift, Sweep, _random, dispersed_partition
+from jaxcp.mcmc import Shift, Sweep, dispersed_partition
 from jaxcp.mcmc._segments import blank_stack, times, tree_entry, tree_with_entry, within_blocks
 from jaxcp.mcmc._target import PriorTables, Target, apply_moves
 from jaxcp.models._conditionals import Coefficient, Variance

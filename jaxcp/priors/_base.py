@@ -1,7 +1,7 @@
 """The extension point for partition priors."""
 
 import abc
-from typing import ClassVar, TypeAlias
+from typing import Any, ClassVar, TypeAlias
 
 import equinox as eqx
 import jax
@@ -156,6 +156,11 @@ class Prior(eqx.Module):
         count_key, length_key = jax.random.split(key)
         changes = jax.random.categorical(count_key, self._log_count_masses(n, n))
         return _compositions.draw(length_key, self._inner_sums(n), inner, last, changes)
+
+
+def declared(prior: object, name: str, default: Any) -> Any:
+    """A fact that a prior's own class states. A subclass may have another law, so inherits none."""
+    return vars(type(prior)).get(name, default)
 
 
 @jax.jit(static_argnums=1)

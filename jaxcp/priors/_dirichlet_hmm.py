@@ -41,8 +41,10 @@ class DirichletHMM(Prior):
         return log_rising(self.alpha, self.beta) - log_rising(self.alpha + (length - 1), self.beta)
 
     def log_cohesion(self, length: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-        leave = self.beta / (self.alpha + self.beta + (length - 1))
-        return self.log_last_cohesion(length) + jnp.log(leave)
+        return self.log_last_cohesion(length) + jnp.log(self._hazard(length))
+
+    def _hazard(self, length: Array, *_: Array) -> Array:
+        return self.beta / (self.alpha + self.beta + (length - 1))
 
     def expected_changes(self, n: int) -> Float[Array, ""]:
         self.check_length(n)

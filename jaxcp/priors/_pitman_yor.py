@@ -28,6 +28,8 @@ class PitmanYor(Prior):
     concentration: Hyperparameter = hyperparameter()
 
     normalised: ClassVar[bool] = True
+    _count_field: ClassVar[str] = "concentration"
+    _counts_as_an_urn: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         require(self, "discount", "at least 0 and below 1", lambda s: (s >= 0) & (s < 1))

@@ -1,6 +1,6 @@
 """The other priors on compositions in Martínez and Mena's Table 1, and their prior on θ."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -57,6 +57,8 @@ class PitmanYorChain(eqx.Module):
 
     discount: Hyperparameter = hyperparameter()
     concentration: Hyperparameter = hyperparameter()
+
+    _counts_as_an_urn: ClassVar[bool] = True
 
     __check_init__ = PitmanYor.__check_init__
 

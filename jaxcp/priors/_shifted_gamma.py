@@ -1,7 +1,45 @@
 """Martínez and Mena's prior on a Pitman-Yor concentration. Importing it imports NumPyro."""
 
+import jax
+import jax.numpy as jnp
 import numpyro.distributions as dist
+from chex import PRNGKey
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float, Int
+
+from jaxcp import _random
+from jaxcp._numerics import as_float, entry
 
 
 class ShiftedGamma(dist.Gamma):
     """The law of concentration + discount. Inference subtracts the discount, known or not."""
+
+    def draw_excess(
+        self,
+        key: PRNGKey,
+        theta: Float[ArrayLike, ""],
+        sigma: Float[ArrayLike, ""],
+        num_blocks: Int[ArrayLike, ""],
+        n: int,
+    ) -> Float[Array, ""]:
+        """Their Proposition 1: the next x = θ + σ, given σ and the number of blocks among n times.
+
+        Given two auxiliary draws, x has the density of a gamma times the polynomial
+        (x + n - σ)(x + n + 1 - σ) ∏_{i < num_blocks - 1} (x + iσ), so it is a mixture of gammas.
+        """
+        a_key, b_key, wait_key, degree_key, gamma_key = jax.random.split(key, 5)
+        minus_log_beta = jnp.log1p(_random.gamma(b_key, n) / _random.gamma(a_key, theta + 2))
+        rate = self.rate - jnp.log(_random.uniform(wait_key)) / (theta + 1) + minus_log_beta
+
+        def multiply(i: Array, log_coefficients: Array) -> Array:
+            constant = jnp.where(i < 2, n + i - sigma, (i - 2) * sigma)
+            raised = jnp.append(-jnp.inf, log_coefficients[:-1])
+            return jnp.logaddexp(raised, log_coefficients + jnp.log(constant))
+
+        degrees = as_float(jnp.arange(n + 2))
+        one = as_float(jnp.where(degrees == 0, 0, -jnp.inf))
+        log_coefficients = lax.fori_loop(0, num_blocks + 1, multiply, one)
+        shapes = self.concentration + degrees
+        logits = log_coefficients + lax.lgamma(shapes) - shapes * jnp.log(rate)
+        degree = jnp.argmax(logits + _random.gumbel(degree_key, (n + 2,)))
+        return _random.gamma(gamma_key, entry(shapes, degree)) / rate

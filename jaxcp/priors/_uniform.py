@@ -12,6 +12,7 @@ from jaxcp._numerics import as_float, log_binomial
 from jaxcp.priors._base import Length
 from jaxcp.priors._calibration import solve_cap
 from jaxcp.priors._count_prior import CountPrior
+from jaxcp.priors._yao import BetaYao
 
 
 class _Flat(CountPrior):
@@ -36,12 +37,18 @@ class Uniform(_Flat):
     def log_count_weights(self, n: Length, size: int) -> Float[Array, " size"]:
         return jnp.full(size, as_float(1 - n) * math.log(2))
 
+    def _hazard(self, length: Array, changes: Array, time: Array) -> Array:
+        return as_float(0.5)
+
 
 class UniformCount(_Flat):
     """Every count up to `max_changes` is equally likely, and so are the positions given it."""
 
     def log_count_weights(self, n: Length, size: int) -> Float[Array, " size"]:
         return _log_even_share(n, size) - jnp.log(as_float(n))
+
+    def _hazard(self, length: Array, changes: Array, time: Array) -> Array:
+        return BetaYao(1, 1)._hazard(length, changes, time)
 
 
 class FixedCount(CountPrior):

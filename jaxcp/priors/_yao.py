@@ -25,6 +25,7 @@ class Yao(CountPrior):
 
     markov: ClassVar[bool] = True
     normalised: ClassVar[bool] = True
+    _count_field: ClassVar[str] = "p"
 
     def __check_init__(self) -> None:
         require(self, "p", "strictly between 0 and 1", lambda p: (p > 0) & (p < 1))
@@ -42,6 +43,9 @@ class Yao(CountPrior):
 
     def log_count_weights(self, n: Length, size: int) -> Float[Array, " size"]:
         return jnp.full(size, as_float((n - 1) * jnp.log1p(-self.p)))
+
+    def _hazard(self, length: Array, changes: Array, time: Array) -> Array:
+        return as_float(self.p)
 
 
 class BetaYao(CountPrior):
@@ -69,3 +73,8 @@ class BetaYao(CountPrior):
         no_change = log_rising(self.b, self.a) - log_rising(self.b + (n - 1), self.a)
         stays = self.b + (n - 1 - changes)
         return no_change + log_rising(self.a, changes) - log_rising(stays, changes)
+
+    def _hazard(self, length: Array, changes: Array, time: Array) -> Array:
+        # The filter also asks about counts that are not yet possible, and gives them no weight.
+        gaps = as_float(time - 1).clip(0)
+        return (self.a + as_float(changes).clip(max=gaps)) / (self.a + self.b + gaps)

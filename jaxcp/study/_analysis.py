@@ -52,7 +52,7 @@ def posterior_summary(
         best = exact.top_partitions(model, y, 1, count_bound=count_bound)
         only = _partition(found, best.partitions[0], best.probabilities[0])
         estimates = found.estimates
-        if hasattr(model.block, "smoothed"):
+        if model.block._wanders:
             require_count("num_samples", num_samples, 1)
             drawn = exact.sample(key, model, y, num_samples, count_bound=count_bound).partition
             paths = jax.vmap(model.block.smoothed, (None, 0))(y, drawn)

@@ -86,6 +86,21 @@ def test_many_series_of_unequal_lengths_are_fitted_separately():
         np.testing.assert_array_equal(posts[1].change_prob, jaxcp.fit(ys[1], model).change_prob)
 
 
+def test_off_the_cpu_series_run_under_vmap(monkeypatch):
+    ys = [step(6, 60), step(7, 100), step(8, 90)]
+    model = jaxcp.ProductPartition(blocks.Normal(0, 0.1, 2, 2), priors.Yao(0.01))
+    alone = [jaxcp.fit(y, model) for y in ys]
+    monkeypatch.setattr("jaxcp.mcmc._one_kernel.on_cpu", lambda: False)
+    for post, expected in zip(fit_many(ys, model), alone, strict=True):
+        assert post.log_evidence == pytest.approx(expected.log_evidence)
+        assert post.changes[0].interval == expected.changes[0].interval
+        for field in ("change_prob", "num_changes_prob"):
+            np.testing.assert_allclose(getattr(post, field), getattr(expected, field), atol=1e-12)
+        np.testing.assert_allclose(post.estimates["mean"], expected.estimates["mean"])
+    with pytest.raises(ValueError, match="series 2: the log evidence is"):
+        fit_many([*ys[:2], 1e200 * ys[2]], model)
+
+
 def test_a_column_ends_at_its_last_value_and_keeps_its_labels():
     table = pd.DataFrame({"short": pd.Series(step(6, 60)), "long": pd.Series(step(7, 100))})
     posts = fit_many(table.set_axis(range(1900, 2000)))

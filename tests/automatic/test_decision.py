@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxcp._posterior._decision import locate
-from jaxcp._posterior._draws import PartitionDraws
+from jaxcp._posterior._draws import collect_partitions
 
 N, DRAWS = 300, 2000
 
@@ -22,7 +22,7 @@ def located(*changes, seed=0):
         change_prob[times] += chances
         law = np.convolve(law, [absent, 1 - absent])
     partitions[:, 0] = False
-    return locate(change_prob, law, PartitionDraws.from_batches([partitions]))
+    return locate(change_prob, law, collect_partitions(partitions))
 
 
 @given(st.dictionaries(st.integers(1, N - 1), st.floats(0.01, 1), min_size=1, max_size=30))
@@ -67,5 +67,5 @@ def test_changes_that_come_in_bursts_are_not_all_dropped():
     for burst in range(3):
         draws[burst::3, 10 + 4 * burst : 12 + 4 * burst] = True
     law = np.bincount(draws.sum(1)) / len(draws)
-    located = locate(draws.mean(0), law, PartitionDraws.from_batches([draws]))
+    located = locate(draws.mean(0), law, collect_partitions(draws))
     assert len(located.points) == 1 and located.probabilities[0] == 1

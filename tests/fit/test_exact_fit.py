@@ -9,7 +9,7 @@ from scipy import stats
 
 import jaxcp
 from jaxcp import ProductPartition, blocks, priors
-from jaxcp._fit import _exact
+from jaxcp._fit import _passes
 
 NORMAL = ProductPartition(blocks.Normal(0, 0.1, 2, 2), priors.Yao(0.05))
 
@@ -111,7 +111,7 @@ class TestWidening:
         assert post.diagnostics["num_changes"]["neglected_mass"] == 0
 
     def test_a_bound_that_cannot_widen_is_reported(self, monkeypatch):
-        monkeypatch.setattr(_exact, "_MAX_TABLE_CELLS", 1)
+        monkeypatch.setattr(_passes, "_MAX_TABLE_CELLS", 1)
         with pytest.warns(jaxcp.InferenceWarning, match="at most 63 changes"):
             assert "at most 63 changes" in jaxcp.fit(self.y, self.model).summary()
 

@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 
@@ -26,6 +28,15 @@ def test_pruning_agrees_with_the_exact_engine(prior, monkeypatch):
     if isinstance(prior, priors.Yao):
         for ours, theirs in zip(pruned.top_partitions(3), exact.top_partitions(3), strict=True):
             assert ours[1] == pytest.approx(theirs[1])
+
+
+def test_draws_wait_until_they_are_read_and_survive_pickling():
+    y, model = NOISE + 2 * (np.arange(N) >= 700), ProductPartition(BLOCK, priors.Yao(1e-4))
+    post = jaxcp.fit(y, model, method="pruned")
+    copied = pickle.loads(pickle.dumps(post))
+    assert post.draws is post.draws
+    np.testing.assert_array_equal(copied.draws.keys, post.draws.keys)
+    assert abs(post.changepoints - 700).max() <= 3
 
 
 def test_too_few_candidates_is_reported(monkeypatch):

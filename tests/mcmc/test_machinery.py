@@ -6,8 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from jaxcp import mcmc, priors
-from jaxcp.mcmc import _random
+from jaxcp import _random, mcmc, priors
 from jaxcp.mcmc._one_kernel import one_kernel
 
 KEY = jax.random.key(7)

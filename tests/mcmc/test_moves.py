@@ -78,7 +78,14 @@ def test_the_first_target_has_real_mass_at_both_extremes():
 @pytest.mark.parametrize("name", PRIORS)
 @pytest.mark.parametrize(
     "move",
-    [mcmc.Sweep(), mcmc.SplitMerge(q=0.35), mcmc.Jump(), mcmc.Window(3), mcmc.Redraw()],
+    [
+        mcmc.Sweep(),
+        mcmc.Sweep(metropolised=True),
+        mcmc.SplitMerge(q=0.35),
+        mcmc.Jump(),
+        mcmc.Window(3),
+        mcmc.Redraw(),
+    ],
     ids=lambda move: type(move).__name__,
 )
 def test_a_move_matches_enumeration_and_the_exact_engine(move, name):

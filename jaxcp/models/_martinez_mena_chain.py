@@ -1,4 +1,6 @@
-"""A move for `PitmanYorChain`, under which a change alters the weight of all later times."""
+"""The sampler for `PitmanYorChain`, under which a change alters the weight of all later times."""
+
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -6,10 +8,13 @@ from chex import PRNGKey
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxcp import _random
+from jaxcp._inference._sampler import InferredSampler, SampledPartition
 from jaxcp._numerics import as_float, tree_index
-from jaxcp.mcmc import Move, _random
+from jaxcp.mcmc import Move
 from jaxcp.mcmc._segments import prefixes, suffixes, times
-from jaxcp.mcmc._target import Target
+from jaxcp.mcmc._target import PriorTables, Target
+from jaxcp.priors import Prior, Uniform
 
 
 def _log_odds(target: Target, partition: Bool[Array, " n"]) -> Float[Array, " n"]:
@@ -56,3 +61,16 @@ class ChainSweep(Move):
         scores = _log_odds(target, others) + _random.gumbel(place_key, t.shape)
         place = jnp.argmax(jnp.where(others, -jnp.inf, scores))
         return others | ((t == place) & partition.any()), as_float(1)
+
+
+class SampledChain(SampledPartition):
+    """What `martinez_mena(..., composition="chain")` returns."""
+
+    def sampler(self, y: Float[Array, " n"]) -> InferredSampler:
+        return InferredSampler(self, as_float(y), (ChainSweep(),))
+
+    def _tables(self, prior: Any, n: int) -> PriorTables:
+        return PriorTables(prior, jnp.zeros(0), jnp.zeros(0))  # Its move reads the prior itself.
+
+    def _starting_prior(self, prior: Any) -> Prior:
+        return Uniform()
