@@ -2,6 +2,7 @@
 
 import ctypes
 import json
+import platform
 import subprocess
 import sys
 import tempfile
@@ -16,9 +17,10 @@ from long_series import steps
 BLOCK, P = (0.0, 0.1, 2.0, 2.0), 0.005
 
 
-def c_baseline(folder: str) -> Callable[[np.ndarray], float]:
-    source, library = Path(__file__).with_name("forward_baseline.c"), f"{folder}/baseline.so"
+def c_baseline(folder: str, bits: int) -> Callable[[np.ndarray], float]:
+    source, library = Path(__file__).with_name("forward_baseline.c"), f"{folder}/{bits}.so"
     flags = ["-O3", "-march=native", "-ffast-math", "-fopenmp-simd", "-fPIC"]
+    flags += [f"-mprefer-vector-width={bits}"] * (platform.machine() == "x86_64")
     # Linked apart, since -ffast-math would make the library change this process's rounding.
     subprocess.run(["cc", *flags, "-c", source, "-o", f"{library}.o"], check=True)
     subprocess.run(["cc", "-shared", f"{library}.o", "-o", library, "-lmvec", "-lm"], check=True)
@@ -28,20 +30,26 @@ def c_baseline(folder: str) -> Callable[[np.ndarray], float]:
     return lambda y: function(y, len(y), *BLOCK, P)
 
 
-def against_c(n: int = 10_000) -> None:
+def against_c(bits: int, n: int = 10_000) -> None:
+    """Both prefer vectors of so many bits. XLA's default is 256, and `fit` asks for 512."""
+    import jax
+
     import jaxcp
 
-    y, model = steps(n, 200, 2.0), normal_with(jaxcp.priors.Yao(P))
+    model, options = normal_with(jaxcp.priors.Yao(P)), {"xla_cpu_prefer_vector_width": bits}
+    evidence = jax.jit(lambda *both: jaxcp.exact.log_evidence(*both), compiler_options=options)
     with tempfile.TemporaryDirectory() as folder:
-        theirs, ours = partial(c_baseline(folder), y), partial(jaxcp.exact.log_evidence, model, y)
+        baseline = c_baseline(folder, bits)
+    for name, jump in (("a change every 200", 2.0), ("no change", 0.0)):
+        y = steps(n, 200, jump)
+        theirs, ours = partial(baseline, y), partial(evidence, model, y)
         compiling = timed(ours, repeats=1).compile
         np.testing.assert_allclose(ours(), theirs(), rtol=1e-11)
-        c, jax = np.min([(seconds(theirs), seconds(ours)) for _ in range(7)], axis=0)
-    per_pair = 1e9 / (n * (n + 1) / 2)
-    print(
-        f"evidence, n = {n:,}: {jax:.3f} s, {jax * per_pair:.2f} ns a block (+{compiling:.1f} s "
-        f"compiling); C {c:.3f} s, {c * per_pair:.2f} ns; ratio {jax / c:.2f}"
-    )
+        c, run = np.min([(seconds(theirs), seconds(ours)) for _ in range(7)], axis=0)
+        print(
+            f"evidence, n = {n:,}, {bits} bits, {name}: {run:.3f} s (+{compiling:.1f} s "
+            f"compiling); C {c:.3f} s; ratio {run / c:.2f}"
+        )
 
 
 def normal_with(prior: object) -> object:
@@ -81,7 +89,8 @@ def main() -> None:
             f"fit and bands, n = {n:,}: {run:.2f} s (+{compiling:.1f} s compiling), {memory:.0f} MB"
         )
     with jax.enable_x64(True):
-        against_c()
+        against_c(256)
+        against_c(512)
         between_priors()
 
 

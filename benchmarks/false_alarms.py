@@ -54,6 +54,7 @@ SCENARIOS: dict[str, Simulate] = {
     "Student t, 3 df | mean +2": lambda r, x: r.standard_t(3, len(x)) + 2 * x,
     "Cauchy | mean +3": lambda r, x: r.standard_cauchy(len(x)) + 3 * x,
     "lognormal | mean +2": lambda r, x: r.lognormal(size=len(x)) + 2 * x,
+    "exponential | mean +2": lambda r, x: r.exponential(size=len(x)) + 2 * x,
     "three spikes | mean +2": lambda r, x: with_spikes(r, r.normal(2 * x)),
     "rounded, sd 0.4 | mean +1": lambda r, x: r.normal(x, 0.4).round(),
     "Poisson 3 | rate x2": lambda r, x: r.poisson(3 + 3 * x),

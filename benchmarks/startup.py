@@ -1,5 +1,6 @@
 """The wall time of the command, cold and warm, and how often a loop of `fit` compiles."""
 
+import collections
 import os
 import subprocess
 import sys
@@ -32,15 +33,24 @@ def main() -> None:
     print(f"fit --example coal: {cold:.1f} s cold, {warm:.2f} s warm")
     print(f"import jax: {bare:.2f} s; --help: {usage:.2f} s")
 
-    import jaxcp
-    from jaxcp.exact._api import filter_series
+    import jax
 
+    import jaxcp
+
+    compiled = []
+
+    def record(event: str, duration: float, **details: object) -> None:
+        if event.endswith("backend_compile_duration"):
+            compiled.append(details["fun_name"])
+
+    jax.monitoring.register_event_duration_secs_listener(record)
     rng = np.random.default_rng(0)
     for n in range(20, 1020, 10):
         block = jaxcp.blocks.Normal(rng.normal(), 0.1, 2, 2)
         model = jaxcp.ProductPartition(block, jaxcp.priors.Yao(1 / n))
         jaxcp.fit(rng.normal(size=n), model, num_samples=1)
-    print(f"100 lengths and 100 models: the engine compiled {filter_series._cache_size()} times")
+    name, most = collections.Counter(compiled).most_common(1)[0]
+    print(f"100 lengths and 100 models: {len(compiled)} programs, at most {most} of one ({name})")
 
 
 if __name__ == "__main__":

@@ -12,6 +12,7 @@ import numpy as np
 from chex import PRNGKey
 from tqdm.auto import tqdm
 
+from jaxcp._fit._programs import program
 from jaxcp._fit._settings import Settings
 from jaxcp._posterior._draws import PartitionDraws, PathDraws, collect_partitions, join_partitions
 from jaxcp.mcmc import Sampler, _one_kernel, sampler
@@ -48,7 +49,7 @@ def _plan(settings: Settings, n: int, compresses: bool) -> Plan:
 _make_sampler = jax.jit(sampler)
 _chain_starts = jax.jit(chain_starts, static_argnums=1)
 _begin = jax.jit(jax.vmap(begin, (None, None, 0, 0)))
-_advance = jax.jit(jax.vmap(advance, (None, None, 0, 0, None, None)), donate_argnums=3)
+_advance = program(jax.vmap(advance, (None, None, 0, 0, None, None)), donate_argnums=3)
 
 
 class _Group:

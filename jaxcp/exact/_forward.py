@@ -20,6 +20,8 @@ from jaxtyping import Array, Float
 from jaxcp._numerics import as_float, entry, finite_or_zero, with_entry
 from jaxcp.exact._tiles import Tile, Tiles
 
+_LOG_MOST_TERMS = 16.0
+
 
 def matmul(a: Array, b: Array) -> Array:
     """Accelerators would otherwise multiply float32 at half precision."""
@@ -38,11 +40,18 @@ class Semiring(NamedTuple):
 
 
 def _log_sum_tile(total: Array, opened: Array, weights: Array) -> Array:
-    terms = opened[:, None] + weights
-    peak = finite_or_zero(jnp.maximum(total, terms.max(-1)))
-    # As a sum, XLA would hand this to a library whose every call is slow to start.
-    added = matmul(jnp.exp(terms - peak[..., None]), jnp.ones(weights.shape[-1]))
-    return peak + jnp.log(jnp.exp(total - peak) + added)
+    largest = (opened[:, None] + weights).max(-1)
+
+    def add() -> Array:
+        peak = finite_or_zero(jnp.maximum(total, largest))
+        terms = jnp.exp(opened[:, None] + weights - peak[..., None])
+        # XLA hands a sum to a library that is slow to start, which only a large tile repays.
+        added = terms.sum(-1) if terms.size > 64**2 else matmul(terms, jnp.ones(len(weights)))
+        return peak + jnp.log(jnp.exp(total - peak) + added)
+
+    # Blocks that span a clear change mostly weigh too little to alter the total's last bit.
+    is_lost = largest <= total + (jnp.log(jnp.finfo(total.dtype).eps) - _LOG_MOST_TERMS)
+    return lax.cond(is_lost.all(), lambda: total, add)
 
 
 def _log_sum_start(state: tuple[Array, Array], opened: Array, weights: Array) -> tuple:

@@ -140,7 +140,10 @@ def pruned_filter(
         weights = tiles.tile(chunk).log_weights()
         own, closed, column = close_diagonal(LOG_SUM, earlier, weights, column, lambda c: c)
         survivors, dropped = _prune(tiles, alive, at_last - closed[0, -1], chunk)
-        dropped = jnp.where((chunk + 1) * WIDTH < tiles.n, dropped, 0)
+        # In the padding no evidence would ever prune a start, and none is needed.
+        goes_on = (chunk + 1) * WIDTH < tiles.n
+        survivors = survivors._replace(number=jnp.where(goes_on, survivors.number, 0))
+        dropped = jnp.where(goes_on, dropped, 0)
         return (with_entry(opened, chunk, own), column, survivors), (closed, alive, dropped)
 
     chunks = jnp.arange(len(suffixes), dtype=jnp.int32)

@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
@@ -29,6 +30,19 @@ def _tile_width(size: int) -> int:
     if size <= 128:
         return 1 << (size - 1).bit_length()
     return 64 if size <= 1024 else 128
+
+
+def _diagonal_places(width: int) -> tuple[Int[np.ndarray, "width width"], ...]:
+    """Where each block's two halves lie in a chunk's levels, laid end to end and then an empty one.
+
+    A start past the end is masked later, but must stay valid, so it stands for the end itself.
+    """
+    ends, starts = np.indices((width, width), np.int32)
+    level, levels = np.frexp((starts ^ ends) | 1)[1] - 1, max(width.bit_length() - 1, 1)
+    return (
+        np.where(starts < ends, level * width + starts, ends),
+        np.where(starts < ends, level * width + ends, levels * width),
+    )
 
 
 class Weigher(eqx.Module):
@@ -76,10 +90,16 @@ class Tile(eqx.Module):
         if not self.is_diagonal:
             over_starts = jax.vmap(partial(merge_packed, block), (1, None))
             return jax.vmap(over_starts, (None, 1))(*self.entries)
-        offsets = jnp.arange(len(self.last_cohesion), dtype=jnp.int32)
-        starts = jnp.minimum(offsets, offsets[:, None])  # masked later, but must stay valid
-        to_one_end = jax.vmap(Ranges(block, self.entries[0]).between, (0, None))
-        return jax.vmap(to_one_end)(starts, offsets)
+        # `Ranges.between` for every pair, a field at a time so that each comes out contiguous.
+        (table,) = self.entries
+        rows = jnp.column_stack(
+            [table.swapaxes(0, 1).reshape(table.shape[1], -1), pack(block.empty())]
+        )
+        lefts, rights = (
+            jnp.stack([lookup(row, jnp.asarray(places)) for row in rows])
+            for places in _diagonal_places(table.shape[-1])
+        )
+        return jax.vmap(jax.vmap(partial(merge_packed, block), 1), 1)(lefts, rights)
 
     def log_weights(self) -> Float[Array, "width width"]:
         stats, offsets = self.stats(), jnp.arange(len(self.last_cohesion), dtype=jnp.int32)
@@ -199,11 +219,12 @@ class Tiles(eqx.Module):
         return Tile(self.weigher, tuple(e[0] for e in entries), last, start_chunk, end_chunk)
 
     def fold(self, end_chunk: Array, step: Callable[[Carry, Tile], Carry], carry: Carry) -> Carry:
-        """Visit the tiles before the diagonal whose blocks end in this chunk."""
+        """Visit the tiles before the diagonal whose blocks end in this chunk, nearest first."""
         if self.shape[0] == 1:
             return carry
 
-        def fetch(start_chunk: Array) -> tuple:
+        def fetch(visited: Array) -> tuple:
+            start_chunk = jnp.maximum(end_chunk - 1 - visited, 0)
             tile = self.tile(start_chunk, end_chunk)
             return tile.entries, tile.last_cohesion, start_chunk
 

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 from jaxcp.blocks import Block
 from jaxcp.blocks._ignoring import Ignoring
 from jaxcp.models import _automatic_noise as noise
-from jaxcp.models._automatic_continuous import Continuous, constant
+from jaxcp.models._automatic_continuous import Continuous, constant, widened
 from jaxcp.models._automatic_counts import is_binary, is_counts, weigh_binary, weigh_counts
 from jaxcp.models._automatic_search import DEFAULT_CHANGES, Fitted, Search, Weighed
 
@@ -170,6 +170,11 @@ def choose_column(y: Float[np.ndarray, " n"], expected_changes: float | None) ->
         num_inner = sample[np.searchsorted(column.times, fitted.changes) - 1].sum()
         if num_inner * min(1 / sample.mean(), _GROWTH) > _MOST_CHANGES:
             break
+    is_doubted = _chance_of_no_change(entries) < 1 - _PLAUSIBLE
+    is_heavy = best.min_length > 1 and "variance" not in best.weighed.family
+    may_be_skew = is_doubted and is_heavy and sample.all()
+    if may_be_skew and not noise.level_changes(column.values, column.expected):
+        fitted, num_inner = widened(best.weighed.fitted(True)), 0
     spikes = column.times[best.spikes]
     return ColumnChoice(
         Ignoring(fitted.block, spikes) if len(spikes) else fitted.block,

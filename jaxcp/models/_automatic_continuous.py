@@ -4,6 +4,7 @@ import dataclasses
 import itertools
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -20,7 +21,12 @@ _PERSISTENT = 0.7  # the correlation from which noise looks like a curve of its 
 _COARSE_NOISE = 0.2  # as a share of the total variance
 _COARSE_STEPS = 300  # Coarse noise forgets its past this many times over the series.
 _FEW_CHANGES, _MANY_JUMPS = 4, 40  # as multiples of the number expected
+_SKEW_FACTOR = 3
 
+_SKEWED = (
+    "Large values cluster in a way that looks like a change, but the values' ranks show none. So "
+    "the variance in the model, and with it the estimate, is three times that of the noise."
+)
 _SMOOTH = (
     "The series is a smooth curve that straight lines only approximate, so the noise in the model "
     "was widened to keep just the changes that matter on the scale of the whole series."
@@ -103,6 +109,12 @@ class Continuous:
             options = [(setting, self.fits.best_cuts(setting)) for setting in calm]
             setting, cuts = min(options, key=lambda option: len(option[1]))
         return setting, cuts, tuple(notes)
+
+
+def widened(fitted: Fitted) -> Fitted:
+    """A sum of skewed values strays farther than a normal one with the same variance."""
+    block: Any = fitted.block
+    return Fitted(dataclasses.replace(block, scale=_SKEW_FACTOR * block.scale), NO_CUTS, (_SKEWED,))
 
 
 def constant(value: float) -> Weighed:

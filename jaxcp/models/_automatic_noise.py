@@ -72,22 +72,36 @@ def has_heavy_tails(residuals: list[np.ndarray], num_spikes: int) -> bool:
     return bool(is_odd or num_spikes > max(3, _SPIKY * len(scores)))
 
 
+def _chance_of_steady_ranks(values: np.ndarray, lowest: float, mean_changes: float) -> float:
+    """The chance of no change in the mean of the ranks' normal scores, from the quantile `lowest`
+    up. Under independent noise of any shape, those scores have one and the same law.
+    """
+    _, groups, ties = np.unique(values.round(9), return_inverse=True, return_counts=True)
+    if len(ties) == 1:
+        return 1.0
+    scores = ndtri(lowest + (1 - lowest) * (ties.cumsum() - ties / 2) / len(groups))[groups]
+    scores = (scores - scores.mean()) / scores.std()
+    search = Search(np.arange(len(scores)), scores, mean_changes)
+    gain = 1 + search.counts
+    log_marginals = 0.5 * (search.totals(scores) ** 2 / gain - np.log(gain))
+    either, never = search.log_evidence(log_marginals[None])[:, 0]
+    return float(np.exp(never - either))
+
+
+def level_changes(values: Float[np.ndarray, " size"], mean_changes: float) -> bool:
+    """Whether the level changes, judged by ranks, as in van der Waerden's test."""
+    standardised = (values - values.mean()) / values.std()
+    return _chance_of_steady_ranks(standardised, 0, mean_changes) < _DOUBT
+
+
 def noise_changes(residuals: Float[np.ndarray, " size"], heavy_tails: bool = False) -> bool:
     """Whether the size of the residuals changes, judged in a way that heavy tails cannot fool.
 
     A normal likelihood reads a few large values, or a run of ties, as a change in variance. So,
     as in Fligner and Killeen's test, this uses normal scores of the absolute residuals' ranks.
     """
-    _, groups, ties = np.unique(abs(residuals).round(9), return_inverse=True, return_counts=True)
-    if len(ties) == 1:
-        return False
-    scores = ndtri(0.5 + (ties.cumsum() - ties / 2) / (2 * len(groups)))[groups]
-    scores = (scores - scores.mean()) / scores.std()
-    search = Search(np.arange(len(scores)), scores, DEFAULT_CHANGES)
-    gain = 1 + search.counts
-    log_marginals = 0.5 * (search.totals(scores) ** 2 / gain - np.log(gain))
-    either, never = search.log_evidence(log_marginals[None])[:, 0]
-    return bool(np.exp(never - either) < (_DOUBT_IF_HEAVY if heavy_tails else _DOUBT))
+    chance = _chance_of_steady_ranks(abs(residuals), 0.5, DEFAULT_CHANGES)
+    return chance < (_DOUBT_IF_HEAVY if heavy_tails else _DOUBT)
 
 
 def noise_changes_anywhere(values: np.ndarray) -> bool:
