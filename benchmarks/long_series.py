@@ -6,7 +6,7 @@ import sys
 from functools import partial
 
 import numpy as np
-from _measure import in_fresh_process, peak_megabytes, timed, use_one_core
+from _measure import in_fresh_process, peak_megabytes, seconds, timed, use_one_core
 
 
 def steps(n: int, block_length: int, jump: float, seed: int = 0) -> np.ndarray:
@@ -50,6 +50,10 @@ def main() -> None:
     import jax
 
     import jaxcp
+
+    y = steps(n, n, 0.0)
+    worst = seconds(lambda: jaxcp.fit(y, model(n), method="pruned").change_prob)
+    print(f"n = {n:,} with no change, where every slot stays full: {worst:.0f} s, compiling too")
 
     exact = jax.jit(lambda model, y: jaxcp.exact.posterior(model, y).change_prob)
     for length, jump in ((200, 2.0), (4000, 1.0), (10_000, 0.1), (20_000, 0.0)):

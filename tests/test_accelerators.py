@@ -43,15 +43,14 @@ RANDOM = {
         YAO, moves=(mcmc.Sweep(), mcmc.SplitMerge(), mcmc.Shift(), mcmc.Jump(), mcmc.Window())
     ),
     "multipartition": counts_by_mcmc(models.bmcp(0, 10, 2, 4, p=0.05)),
-}
-ONLY_LOWERED = {
     "redraw": counts_by_mcmc(COUNTED, moves=mcmc.Redraw()),
     "barry_hartigan": counts_by_mcmc(models.barry_hartigan(0.2, 0.2)),
     "peluso": counts_by_mcmc(models.peluso(2, 2)),
     "dphmm": counts_by_mcmc(models.dphmm_normal()),
+    "inferred": counts_by_mcmc(models.martinez_mena()),
     "monteiro": lambda y: counts_by_mcmc(models.monteiro_poisson())(jnp.round(y**2)),
 }
-ENGINES = DETERMINISTIC | RANDOM | ONLY_LOWERED
+ENGINES = DETERMINISTIC | RANDOM
 
 
 @pytest.fixture(scope="module", autouse=True)
@@ -88,4 +87,5 @@ def test_float32_agrees_with_float64(name):
 def test_float32_draws_agree_with_float64(name):
     single, double = (counts.mean(1) for counts in in_both_precisions(name))
     error = np.sqrt((single.var(ddof=1) + double.var(ddof=1)) / CHAINS)
+    assert 0 < error < 0.1 * double.mean()
     assert abs(single.mean() - double.mean()) < 5 * error

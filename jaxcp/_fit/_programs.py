@@ -10,12 +10,12 @@ import jax
 T = TypeVar("T")
 
 # XLA keeps to 256 bits by default. Where the processor has wider vectors, tiles gain a quarter.
-_WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
+WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
 
 
 def program(function: Callable[..., T], **options: Any) -> Callable[..., T]:
     """`jax.jit` with compiler options, which only an outermost call may have."""
-    tuned = jax.jit(function, compiler_options=_WIDE_VECTORS, **options)
+    tuned = jax.jit(function, compiler_options=WIDE_VECTORS, **options)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> T:
@@ -23,7 +23,7 @@ def program(function: Callable[..., T], **options: Any) -> Callable[..., T]:
         try:
             return tuned(*arguments)
         except jax.errors.JaxRuntimeError as error:
-            if not any(name in str(error) for name in _WIDE_VECTORS):
+            if not any(name in str(error) for name in WIDE_VECTORS):
                 raise
             tuned = jax.jit(function, **options)  # This compiler does not know the option.
             return tuned(*arguments)

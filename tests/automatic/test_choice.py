@@ -110,6 +110,7 @@ def test_each_family_is_chosen_for_its_own_data(simulate, family):
         lambda r: r.normal(size=N).cumsum(),
         lambda r: r.normal(np.arange(N) / 40),
         lambda r: r.standard_t(2, N),
+        lambda r: r.lognormal(size=N),
         lambda r: r.normal(0, 0.4, N).round(),
         lambda r: r.negative_binomial(0.5, 0.1, N),
     ],
@@ -166,6 +167,16 @@ def test_spikes_are_set_aside_but_a_short_block_is_not():
     assert model.block.positions == (0, 30, 31)
     assert any("index 0, 30, 31" in note for note in notes)
     assert changes_assumed(model, N) == 2
+
+
+def test_ranks_veto_a_cluster_of_skewed_values_but_not_a_step():
+    rng = np.random.default_rng(7)
+    series = [rng.lognormal(size=N) for _ in range(40)]
+    vetoed = [y for y in series if "ranks show none" in choose(y, None).notes[-1]]
+    assert vetoed
+    for y in vetoed:
+        assert changes_assumed(automatic(y), N) == 0
+        assert changes_assumed(automatic(y + 2 * AFTER), N) >= 1
 
 
 def test_a_long_series_is_judged_on_a_bounded_sample():

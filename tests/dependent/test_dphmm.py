@@ -50,6 +50,19 @@ def test_the_normal_sampler_matches_quadrature(x64):
     assert_chains_find(chain_means(models.dphmm_normal(3, 2, 3, 2).sampled(), Y), truth)
 
 
+def test_the_sampler_for_chibs_model_matches_the_exact_engine(x64):
+    y = np.array([0.0, 1, 0, 2, 5, 3, np.nan, 6, 1])
+    model = models.chib(models.dphmm_poisson(), 2, len(y))
+    truth = jaxcp.exact.posterior(model, y)
+    run = jaxcp.mcmc.run(jax.random.key(0), model.sampled(), y, num_chains=32, num_draws=200)
+    for draws, expected in (
+        (run.draws.partitions["all"], truth.change_prob),
+        (run.draws.paths["rate"], truth.estimates["rate"]),
+    ):
+        means = np.mean(draws, 1)
+        assert np.all(abs(means.mean(0) - expected) <= 4.5 * means.std(0, ddof=1) / 32**0.5)
+
+
 def test_the_autoregressive_sampler_matches_importance_sampling(x64):
     y, rng, count = np.array([0.5, 0.7, 0.4, 0.6, 3.5, -2.0]), np.random.default_rng(0), 40_000
     design, law = np.column_stack([np.ones(5), y[:-1]]), stats.invgamma(3, scale=1)

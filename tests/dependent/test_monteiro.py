@@ -1,5 +1,6 @@
 import functools
 
+import jax
 import numpy as np
 import numpyro.distributions as dist
 import pytest
@@ -37,6 +38,8 @@ def test_the_normal_model_matches_enumeration():
     np.testing.assert_allclose(post.estimates["mean"], means["mean"], atol=4 * 0.3 / 4000**0.5)
     for name, draws in post.hyperparameters.items():
         assert abs(draws.mean() - means[name]) < 4 * draws.std() / draws.size**0.5
+    with jax.enable_x64(True):
+        assert_chains_find(chain_means(models.monteiro_normal(tau_y=3).sampled(), y), means)
 
 
 def on_a_grid(y, tau, level, start, end, floor=1e-10, spacing=0.02):
@@ -120,3 +123,15 @@ def test_fixed_hyperparameters_give_the_smoothed_mean():
         for cuts in post.draws.to_boolean()
     ]
     np.testing.assert_allclose(post.estimates["mean"], np.mean(means, 0), atol=1e-9)
+
+
+def test_wrapped_walks_keep_their_smoothed_mean(x64):
+    y, cuts = np.array([0.2, -0.1, 9.0, 3.0, 3.3]), np.array([0, 0, 0, 1, 0], bool)
+    walk, level = blocks.RandomWalk(3, 5), blocks.NormalMean(0, 1, 1)
+    both = blocks.Columns({"a": blocks.Ignoring(walk, [2]), "b": level})
+    model = jaxcp.ProductPartition(both, priors.Yao(0.2))
+    found = jaxcp.mcmc.sampler(model, np.column_stack([y, y])).estimates(cuts)
+    steps, seen = np.diff(np.eye(5), axis=0), np.arange(5) != 2
+    precision = 3 * np.diag(seen) + 5 * (steps.T * ~cuts[1:]) @ steps
+    np.testing.assert_allclose(found["a.mean"], np.linalg.solve(precision, 3 * y * seen))
+    np.testing.assert_allclose(found["b.mean"], np.repeat([9.1 / 4, 6.3 / 3], [3, 2]))
