@@ -20,6 +20,7 @@ from jaxcp import datasets, mcmc, models
 
 SCHEDULES = {
     "default": None,
+    "gibbs sweep": (mcmc.Sweep(),),
     "sweep + shift": (mcmc.Sweep(), mcmc.Shift(probability=0.25)),
     "sweep + window": (mcmc.Sweep(), mcmc.Window(probability=0.1)),
     "jump": (mcmc.Jump(),),
@@ -48,7 +49,7 @@ def cases(data: Path | None) -> list[Case]:
     ]
     if data:
         hc1 = np.loadtxt(data / "hc1.csv", skiprows=1)[:2000]
-        found.append(Case("hc1", hc1, models.bmcp(0, 1e6, 0.02, 0.02), 60_000, (0.7, 0.9)))
+        found.append(Case("hc1", hc1, models.bmcp(0, 1e6, 0.02, 0.02), 150_000, (0.7, 0.9)))
     return found
 
 

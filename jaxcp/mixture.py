@@ -13,13 +13,13 @@ from jaxcp._fit._average import Summary
 from jaxcp._fit._exact import assemble
 from jaxcp._fit._inferred_ranking import top_partitions
 from jaxcp._fit._paths import SMOOTHED_NOTE, draw_paths, smoothed_average
-from jaxcp._fit._programs import deferred
 from jaxcp._fit._settings import as_key, in_float64, padded
 from jaxcp._hyperparameters import require_count, require_fixed
 from jaxcp._model import ProductPartition, check_model
 from jaxcp._posterior import Posterior
 from jaxcp._posterior._draws import PathDraws, join_partitions
 from jaxcp._posterior._series import Series, as_series
+from jaxcp._programs import deferred
 
 __all__ = ["from_draws"]
 

@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 
 from jaxcp import ProductPartition, blocks, distributions, exact, mcmc, models, online, priors
@@ -30,7 +31,7 @@ DETERMINISTIC = {
 def counts_by_mcmc(model, **options):
     def counts(y):
         run = mcmc.run(
-            KEY, model, y[55:85], num_warmup=100, num_samples=300, num_chains=CHAINS, **options
+            KEY, model, y[55:85], num_warmup=100, num_samples=400, num_chains=CHAINS, **options
         )
         return run.partitions["all"].num_changes
 
@@ -46,8 +47,8 @@ RANDOM = {
     "redraw": counts_by_mcmc(COUNTED, moves=mcmc.Redraw()),
     "barry_hartigan": counts_by_mcmc(models.barry_hartigan(0.2, 0.2)),
     "peluso": counts_by_mcmc(models.peluso(2, 2)),
-    "dphmm": counts_by_mcmc(models.dphmm_normal()),
-    "inferred": counts_by_mcmc(models.martinez_mena()),
+    "dphmm": counts_by_mcmc(models.dphmm_normal(alpha=dist.Gamma(20.0, 1.0), beta=2)),
+    "inferred": counts_by_mcmc(models.martinez_mena(sigma=0.1, theta=priors.shifted_gamma(9, 3))),
     "monteiro": lambda y: counts_by_mcmc(models.monteiro_poisson())(jnp.round(y**2)),
 }
 ENGINES = DETERMINISTIC | RANDOM

@@ -13,7 +13,7 @@ LAYERS = {
     "parts": {"_model", "_multipartition", "blocks", "priors"},
     "engines": {"_inference", "distributions", "exact", "mcmc", "online"},
     "presets": {"models"},
-    "drivers": {"_fit", "_posterior", "evidence", "gibbs", "mixture", "study"},
+    "drivers": {"_fit", "_posterior", "_programs", "evidence", "gibbs", "mixture", "study"},
     "edge": {"__init__", "__main__", "_plot", "cli", "datasets", "io"},
 }
 HEIGHT = {name: height for height, names in enumerate(LAYERS.values()) for name in names}

@@ -8,12 +8,12 @@ import numpy as np
 
 from jaxcp._fit import _passes
 from jaxcp._fit._paths import SMOOTHED_NOTE, draw_paths, smoothed_average
-from jaxcp._fit._programs import deferred, in_background
 from jaxcp._fit._settings import Settings, in_float64, padded, warn
 from jaxcp._model import ProductPartition
 from jaxcp._posterior import Posterior
 from jaxcp._posterior._partition import Ranked
 from jaxcp._posterior._series import Series
+from jaxcp._programs import deferred, in_background
 from jaxcp.exact import least_squares_partition
 
 

@@ -12,7 +12,6 @@ from jaxcp._fit._exact import assemble
 from jaxcp._fit._inferred_draws import hyperparameter_draws
 from jaxcp._fit._inferred_ranking import top_partitions
 from jaxcp._fit._paths import SMOOTHED_NOTE, draw_paths, smoothed_average
-from jaxcp._fit._programs import deferred
 from jaxcp._fit._settings import Settings, warn
 from jaxcp._inference._lattice import TOLERANCE, Lattice
 from jaxcp._inference._quadrature import Integrand
@@ -20,6 +19,7 @@ from jaxcp._model import ProductPartition
 from jaxcp._posterior import Posterior
 from jaxcp._posterior._draws import PartitionDraws
 from jaxcp._posterior._series import Series
+from jaxcp._programs import deferred
 from jaxcp.exact._filter import Filter
 
 _OMITTED_WEIGHT = 1e-5

@@ -16,12 +16,12 @@ from jaxcp._fit import fit
 from jaxcp._fit._automatic import prepare
 from jaxcp._fit._exact import Case, fit_exact
 from jaxcp._fit._passes import NoEvidenceError
-from jaxcp._fit._programs import deferred
 from jaxcp._fit._routes import fit_model, takes_exact_route
 from jaxcp._fit._settings import Settings, as_key
 from jaxcp._model import check_model
 from jaxcp._posterior import Posterior
 from jaxcp._posterior._series import Series, as_series
+from jaxcp._programs import deferred
 from jaxcp.mcmc import _one_kernel
 
 _LONGEST_BATCHED = 4096

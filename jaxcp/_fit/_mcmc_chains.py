@@ -12,9 +12,9 @@ import numpy as np
 from chex import PRNGKey
 from tqdm.auto import tqdm
 
-from jaxcp._fit._programs import program
 from jaxcp._fit._settings import Settings
 from jaxcp._posterior._draws import PartitionDraws, PathDraws, collect_partitions, join_partitions
+from jaxcp._programs import program
 from jaxcp.mcmc import Sampler, _one_kernel, sampler
 from jaxcp.mcmc._chain import Plan, advance, begin
 from jaxcp.mcmc._run import chain_starts

@@ -12,11 +12,11 @@ import jax
 import numpy as np
 from chex import PRNGKey
 
-from jaxcp._fit._programs import program
 from jaxcp._model import ProductPartition
 from jaxcp._numerics import tree_index
 from jaxcp._posterior._draws import PartitionDraws, collect_partitions, join_partitions
 from jaxcp._posterior._partition import Ranked
+from jaxcp._programs import program
 from jaxcp.exact._api import filter_series
 from jaxcp.exact._estimates import smooth
 from jaxcp.exact._filter import Filter, count_law

@@ -9,7 +9,6 @@ from chex import PRNGKey
 from jaxcp._fit import _passes
 from jaxcp._fit._exact import Case, assemble
 from jaxcp._fit._paths import SMOOTHED_NOTE, draw_paths, smoothed_average
-from jaxcp._fit._programs import deferred, program
 from jaxcp._fit._settings import Settings, warn
 from jaxcp._model import ProductPartition
 from jaxcp._posterior import Posterior
@@ -17,6 +16,7 @@ from jaxcp._posterior._draws import PartitionDraws, PathDraws
 from jaxcp._posterior._later import Later
 from jaxcp._posterior._partition import Ranked
 from jaxcp._posterior._series import Series
+from jaxcp._programs import deferred, program
 from jaxcp.blocks import Block
 from jaxcp.exact._filter import Filter
 from jaxcp.exact._pruned import WIDTH, pruned_filter

@@ -43,12 +43,12 @@ class PartitionDraws:
         partitions.flat[self.keys[first:last] - start * self.n] = True
         return partitions
 
-    def most_frequent(self, k: int) -> list[tuple[np.ndarray, float]]:
+    def _most_frequent(self, k: int) -> list[tuple[np.ndarray, float]]:
         """The k most frequent partitions, with their frequencies."""
         counts = collections.Counter(tuple(points.tolist()) for points in self)
         return [(np.array(p, int), count / len(self)) for p, count in counts.most_common(k)]
 
-    def least_squares(self, num_candidates: int = 200) -> Int[np.ndarray, " k"]:
+    def _least_squares(self, num_candidates: int = 200) -> Int[np.ndarray, " k"]:
         """Dahl's estimate: of some evenly spaced draws, the one nearest on average to all draws."""
         firsts = np.arange(self.num_draws + 1) * self.n
         edges = np.union1d(self.keys, firsts)

@@ -101,11 +101,11 @@ class PartitionPosterior:
         """Up to k pairs of change points and their probability, the most probable first."""
         if k < 1:
             raise ValueError(f"k must be at least 1, got {k}")
-        return (self._rank or self.draws.most_frequent)(k)
+        return (self._rank or self.draws._most_frequent)(k)
 
     def least_squares_changepoints(self) -> Int[np.ndarray, " k"]:
         """Dahl's estimate: the partition nearest to the chances that two times share a block."""
-        return (self._least_squares or self.draws.least_squares)()
+        return (self._least_squares or self.draws._least_squares)()
 
     def threshold_changepoints(self, level: float = 0.5) -> Int[np.ndarray, " k"]:
         """The times whose own change probability exceeds `level`."""

@@ -137,7 +137,7 @@ def prepare(
     weigher = Weigher(block, block.tabulated(size), inner, jnp.int32(n), prior.min_length)
     # Were this a plain broadcast, XLA would rebuild all of it for every chunk.
     last = jnp.where(times < n, last, -1).reshape(-1, width)
-    return weigher, singles, last, prior.count_table(n, size)
+    return weigher, singles, last, prior._count_table(n, size)
 
 
 def fold_ahead(

@@ -41,7 +41,7 @@ def _redraw_between(
 class Shift(Move):
     """Redraw the position of every other change, anywhere between its two neighbours."""
 
-    def apply(
+    def _apply(
         self, key: PRNGKey, target: Target, partition: Bool[Array, " n"]
     ) -> tuple[Bool[Array, " n"], Float[Array, ""]]:
         parity_key = _random.branch(key, 0)
@@ -64,7 +64,7 @@ class Jump(Move):
     prior. Under any other, a Metropolis-Hastings test corrects for the curvature of log V.
     """
 
-    def apply(
+    def _apply(
         self, key: PRNGKey, target: Target, partition: Bool[Array, " n"]
     ) -> tuple[Bool[Array, " n"], Float[Array, ""]]:
         coins = _random.uniform(_random.branch(key, 0), (target.n,))

@@ -101,7 +101,7 @@ class SplitMerge(Move):
         t = times(target.n)
         return jnp.where(accepted, (partition & (t != old)) | (t == new), partition), accepted
 
-    def apply(
+    def _apply(
         self, key: PRNGKey, target: Target, partition: Bool[Array, " n"]
     ) -> tuple[Bool[Array, " n"], Float[Array, ""]]:
         u = _random.uniform(key, (7,))

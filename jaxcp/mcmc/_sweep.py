@@ -94,7 +94,7 @@ class Sweep(Move):
         push = jnp.log(_random.uniform(key, partition.shape, jnp.float32) ** -3 - 1) / 3
         return as_float(jnp.where(partition, -push, push))
 
-    def apply(
+    def _apply(
         self, key: PRNGKey, target: Target, partition: Bool[Array, " n"]
     ) -> tuple[Bool[Array, " n"], Float[Array, ""]]:
         n, block, singles = target.n, target.block, target.singles

@@ -32,7 +32,7 @@ class PriorTables(eqx.Module):
         prior.check_length(n)
         counts = as_float(prior.log_count_weights(n, n)[: prior.most_changes(n) + 1])
         counts = jnp.pad(counts, (0, n + 1 - len(counts)), constant_values=-jnp.inf)
-        return cls(prior, as_float(jnp.concatenate(prior.cohesion_tables(n))), counts)
+        return cls(prior, as_float(jnp.concatenate(prior._cohesion_tables(n))), counts)
 
 
 class Target(eqx.Module):
@@ -101,7 +101,7 @@ class Move(eqx.Module):
             )
 
     @abc.abstractmethod
-    def apply(
+    def _apply(
         self, key: PRNGKey, target: Target, partition: Bool[Array, " n"]
     ) -> tuple[Bool[Array, " n"], Float[Array, ""]]:
         """The next partition, for n of at least 2, and the share of proposals accepted."""
@@ -117,7 +117,7 @@ def apply_moves(
     for number, move in enumerate(moves):
 
         def make(partition: Array, move: Move = move, number: int = number) -> tuple:
-            partition, share = move.apply(_random.branch(key, number), target, partition)
+            partition, share = move._apply(_random.branch(key, number), target, partition)
             return partition, as_float(share)
 
         if move.probability == 1:

@@ -40,7 +40,7 @@ class Window(Move):
     def __check_init__(self) -> None:
         require_integer(self, "width", 1)
 
-    def apply(
+    def _apply(
         self, key: PRNGKey, target: Target, partition: Bool[Array, " n"]
     ) -> tuple[Bool[Array, " n"], Float[Array, ""]]:
         n, width = target.n, min(self.width, target.n)
@@ -109,7 +109,7 @@ class Redraw(Move):
     def __check_init__(self) -> None:
         require_integer(self, "count_bound", 0)
 
-    def apply(
+    def _apply(
         self, key: PRNGKey, target: Target, partition: Bool[Array, " n"]
     ) -> tuple[Bool[Array, " n"], Float[Array, ""]]:
         from jaxcp import exact

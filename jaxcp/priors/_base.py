@@ -78,7 +78,9 @@ class Prior(eqx.Module):
                 f"but the series has only {n} observations"
             )
 
-    def cohesion_tables(self, size: int) -> tuple[Float[Array, " size+1"], Float[Array, " size+1"]]:
+    def _cohesion_tables(
+        self, size: int
+    ) -> tuple[Float[Array, " size+1"], Float[Array, " size+1"]]:
         """log c by length for inner blocks and for the last, with -inf below `min_length`."""
         length = jnp.arange(size + 1)
         safe, allowed = as_float(jnp.maximum(length, 1)), length >= self.min_length
@@ -87,7 +89,7 @@ class Prior(eqx.Module):
             jnp.where(allowed, self.log_last_cohesion(safe), -jnp.inf),
         )
 
-    def count_table(self, n: Length, size: int) -> Float[Array, " size"]:
+    def _count_table(self, n: Length, size: int) -> Float[Array, " size"]:
         """log V by number of changes, normalised, with -inf for the counts ruled out."""
         return self._allowed_count_weights(n, size) - self._log_normaliser(n, size)
 
@@ -96,10 +98,10 @@ class Prior(eqx.Module):
         """The log prior probability of a partition."""
         partition = jnp.asarray(partition, bool)
         n = len(partition)
-        inner, last = self.cohesion_tables(n)
+        inner, last = self._cohesion_tables(n)
         length_so_far = jnp.arange(1, n + 1) - block_starts(partition)
         closed = jnp.where(partition[1:], inner[length_so_far[:-1]], 0).sum()
-        return closed + last[length_so_far[-1]] + self.count_table(n, n)[partition[1:].sum()]
+        return closed + last[length_so_far[-1]] + self._count_table(n, n)[partition[1:].sum()]
 
     def num_changes_prob(self, n: int) -> Float[Array, " n"]:
         """The prior law of the number of changes among n times: entry k is P(k changes)."""
@@ -132,7 +134,7 @@ class Prior(eqx.Module):
     def _log_total(self, n: Length, size: int) -> Float[Array, ""]:
         if self.tracks_count:
             return log_sum_exp(self._log_count_masses(n, size))
-        inner, last = self.cohesion_tables(size)
+        inner, last = self._cohesion_tables(size)
         total = _compositions.add_block(_compositions.any_number(inner), last, n)
         return total + self.log_count_weights(n, 1)[0]
 
@@ -143,14 +145,14 @@ class Prior(eqx.Module):
 
     def _log_cohesion_sums(self, n: Length, size: int) -> Float[Array, " counts"]:
         """log Σ ∏ c over the partitions with 0, 1, ... changes."""
-        return _compositions.add_block(self._inner_sums(size), self.cohesion_tables(size)[1], n)
+        return _compositions.add_block(self._inner_sums(size), self._cohesion_tables(size)[1], n)
 
     def _inner_sums(self, size: int) -> Float[Array, "counts size+1"]:
         """Entry (k, t) is log Σ ∏ c over the ways to fill t times with k inner blocks."""
-        return _compositions.by_number(self.cohesion_tables(size)[0], self.most_changes(size))
+        return _compositions.by_number(self._cohesion_tables(size)[0], self.most_changes(size))
 
     def _draw(self, key: PRNGKey, n: int) -> Bool[Array, " n"]:
-        inner, last = self.cohesion_tables(n)
+        inner, last = self._cohesion_tables(n)
         if not self.tracks_count:
             return _compositions.draw(key, _compositions.any_number(inner)[None], inner, last, 0)
         count_key, length_key = jax.random.split(key)

@@ -54,7 +54,7 @@ class DirichletHMM(Prior):
         if self.tracks_count:
             return super()._log_cohesion_sums(n, size)
         # The cohesion is a law on lengths, so its convolution powers need no logarithms.
-        inner, last = self.cohesion_tables(size)
+        inner, last = self._cohesion_tables(size)
         log_mass = log_sum_exp(inner)
         power = jnp.exp(inner - log_mass)
         rows, gap = jnp.eye(1, size + 1), jnp.arange(size + 1) - jnp.arange(size + 1)[:, None]
@@ -69,7 +69,7 @@ class DirichletHMM(Prior):
 
 @jax.jit(static_argnums=1)
 def _renewal_mean(prior: DirichletHMM, n: int) -> Float[Array, ""]:
-    inner, last = prior.cohesion_tables(n)
+    inner, last = prior._cohesion_tables(n)
 
     def log_total(bonus_per_change: Array) -> Array:
         return _compositions.add_block(_compositions.any_number(inner + bonus_per_change), last, n)

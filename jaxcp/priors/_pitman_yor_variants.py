@@ -62,7 +62,7 @@ class PitmanYorChain(eqx.Module):
 
     __check_init__ = PitmanYor.__check_init__
 
-    def log_steps(self, t: Array, blocks: Array) -> tuple[Array, Array]:
+    def _log_steps(self, t: Array, blocks: Array) -> tuple[Array, Array]:
         """The log probabilities of staying and of changing at index t, after so many blocks."""
         log_total = jnp.log(self.concentration + as_float(t))
         stay, change = t - blocks * self.discount, self.concentration + blocks * self.discount
@@ -72,7 +72,7 @@ class PitmanYorChain(eqx.Module):
         """The log prior probability of a partition."""
         partition = jnp.asarray(partition, bool)
         blocks = 1 + jnp.cumsum(partition)[:-1]
-        stay, change = self.log_steps(jnp.arange(1, len(partition)), blocks)
+        stay, change = self._log_steps(jnp.arange(1, len(partition)), blocks)
         return jnp.where(partition[1:], change, stay).sum()
 
     def num_changes_prob(self, n: int) -> Float[Array, " n"]:
@@ -84,7 +84,7 @@ class PitmanYorChain(eqx.Module):
 
         def visit(blocks: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
             t, uniform = inputs
-            opens = jnp.log(uniform) < self.log_steps(t, blocks)[1]
+            opens = jnp.log(uniform) < self._log_steps(t, blocks)[1]
             return blocks + opens, opens
 
         inputs = (jnp.arange(1, n), jax.random.uniform(key, (n - 1,)))

@@ -16,6 +16,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Int, UInt32
 
+from jaxcp._programs import compiler_options
 from jaxcp.study._plan import Options, Plan, first_plan, smaller_plan, waits_on_thread_pool
 from jaxcp.study._replicate import Replicate
 from jaxcp.study._results import Batch, StudyWarning, placeholders
@@ -125,7 +126,7 @@ class Executor:
         split, whole = (NamedSharding(self._mesh, spec) for spec in (_SPLIT, PartitionSpec()))
         indices = jax.ShapeDtypeStruct((steps, vmap_size * self._mesh.size), np.uint32)
         jitted = jax.jit(program, in_shardings=(split, whole), out_shardings=split)
-        return jitted.lower(indices, np.int32(0)).compile()
+        return jitted.lower(indices, np.int32(0)).compile(compiler_options())
 
 
 def _batch_program(

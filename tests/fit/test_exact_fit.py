@@ -56,8 +56,8 @@ def test_exports(rates):
 def test_other_point_estimates(rates):
     assert rates.threshold_changepoints().tolist() == [47, 79]
     assert rates.threshold_changepoints(rates.change_prob.max()).size == 0
-    assert rates.least_squares_changepoints().tolist() == rates.draws.least_squares(1000).tolist()
-    points, frequency = rates.draws.most_frequent(1)[0]
+    assert rates.least_squares_changepoints().tolist() == rates.draws._least_squares(1000).tolist()
+    points, frequency = rates.draws._most_frequent(1)[0]
     assert points.tolist() == [47, 79]
     assert abs(frequency - 0.192888) < 4 * np.sqrt(0.19 * 0.81 / len(rates.draws))
 

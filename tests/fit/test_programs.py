@@ -7,7 +7,7 @@ import sys
 import numpy as np
 
 import jaxcp
-from jaxcp._fit import _programs
+from jaxcp import _programs
 
 Y = np.random.default_rng(0).normal(size=600) + 1.5 * (np.arange(600) // 150 % 2)
 MODEL = jaxcp.ProductPartition(jaxcp.blocks.Normal(0, 0.1, 2, 2), jaxcp.priors.Yao(0.01))
@@ -24,8 +24,9 @@ def test_optimised_programs_agree_with_the_exact_engine(tmp_path):
 
 
 def test_an_option_that_the_compiler_lacks_is_dropped(monkeypatch):
-    monkeypatch.setattr(_programs, "WIDE_VECTORS", {"xla_no_such_option": 1})
-    assert _programs.program(lambda x: x + 1)(2) == 3
+    assert _programs.compiler_options()
+    monkeypatch.setattr(_programs, "_WIDE_VECTORS", {"xla_no_such_option": 1})
+    assert _programs.compiler_options.__wrapped__() == {}
 
 
 if __name__ == "__main__":

@@ -110,7 +110,7 @@ def test_a_long_series_sweeps_in_chunks_to_the_same_draws(x64, monkeypatch):
 
     def sweeps():
         def step(partition, key):
-            return (mcmc.Sweep().apply(key, kernel.target, partition)[0],) * 2
+            return (mcmc.Sweep()._apply(key, kernel.target, partition)[0],) * 2
 
         keys = jax.random.split(jax.random.key(0), 300)
         return np.asarray(jax.lax.scan(step, np.zeros(len(y), bool), keys)[1])

@@ -1,4 +1,4 @@
-"""How `fit` compiles and calls pure functions."""
+"""How the drivers compile and call pure functions."""
 
 import functools
 from collections.abc import Callable
@@ -10,25 +10,25 @@ import jax
 T = TypeVar("T")
 
 # XLA keeps to 256 bits by default. Where the processor has wider vectors, tiles gain a quarter.
-WIDE_VECTORS = {"xla_cpu_prefer_vector_width": 512}
+_WIDE_VECTORS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+
+
+@functools.cache
+def compiler_options() -> dict[str, Any]:
+    """The options for an outermost program, or none if this compiler does not know them."""
+    try:
+        jax.jit(lambda: None).lower().compile(_WIDE_VECTORS)
+    except jax.errors.JaxRuntimeError:
+        return {}
+    return _WIDE_VECTORS
 
 
 def program(function: Callable[..., T], **options: Any) -> Callable[..., T]:
-    """`jax.jit` with compiler options, which only an outermost call may have."""
-    tuned = jax.jit(function, compiler_options=WIDE_VECTORS, **options)
-
-    @functools.wraps(function)
-    def call(*arguments: Any) -> T:
-        nonlocal tuned
-        try:
-            return tuned(*arguments)
-        except jax.errors.JaxRuntimeError as error:
-            if not any(name in str(error) for name in WIDE_VECTORS):
-                raise
-            tuned = jax.jit(function, **options)  # This compiler does not know the option.
-            return tuned(*arguments)
-
-    return call
+    """`jax.jit` with those options. It waits for the first call, since that starts a backend."""
+    jitted = functools.cache(
+        lambda: jax.jit(function, compiler_options=compiler_options(), **options)
+    )
+    return functools.wraps(function)(lambda *arguments: jitted()(*arguments))
 
 
 def _in_x64(function: Callable[..., T], *arguments: Any) -> T:
