@@ -2,7 +2,7 @@
 
     python benchmarks/run.py [--data DIR] [NAME ...]
 
-DIR holds hc1.csv and mxn_usd.csv. Use an idle machine; all of them take about 15 minutes.
+DIR holds hc1.csv and mxn_usd.csv. Use an idle machine; all of them take about 20 minutes.
 """
 
 import argparse

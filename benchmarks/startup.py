@@ -30,7 +30,7 @@ def main() -> None:
             min(wall(*command, cache=cache) for _ in range(3))
             for command in (coal, ("-c", "import jax"), ("-m", "jaxcp", "--help"))
         )
-    print(f"fit --example coal: {cold:.1f} s cold, {warm:.2f} s warm")
+    print(f"fit --example coal: {cold:.1f} s cold, {warm:.2f} s warm ({warm - bare:+.2f} s)")
     print(f"import jax: {bare:.2f} s; --help: {usage:.2f} s")
 
     import jax

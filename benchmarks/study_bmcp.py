@@ -1,10 +1,10 @@
 """Wall time and peak memory of BMCP on 400 replicates of Pedroso et al.'s Scenario 3.
 
-    python benchmarks/study_bmcp.py [--one-core] [--vmap-size N] [--many]
+    python benchmarks/study_bmcp.py [--vmap-size N]
 
 The aim is 10,000 effective draws of the number of changes in the mean, in the median replicate,
 within 4 minutes and 2 GB. The times cover imports and compilation, with the disk cache off.
-`--many` runs short chains at 400 and at 4,000 replicates, to show how memory grows.
+It runs on all cores and on one, and then short chains at 400 and at 4,000 replicates.
 """
 
 import argparse
@@ -58,17 +58,25 @@ def main() -> None:
     parser.add_argument("--samples", type=int, default=NUM_SAMPLES, help="kept iterations")
     parser.add_argument("--vmap-size", type=int, help="by default, that of study.run")
     parser.add_argument("--one-core", action="store_true")
-    parser.add_argument("--many", action="store_true", help="compare 400 and 4,000 short chains")
+    parser.add_argument("--once", action="store_true", help="one study, in this process")
     options = parser.parse_args()
     if options.one_core:
         use_one_core()
-    if not options.many:
+    if options.once:
         print(json.dumps(measure(options.replicates, options.samples, options.vmap_size)))
         return
-    shared = ["--samples", SHORT_NUM_SAMPLES]
-    shared += ["--vmap-size", options.vmap_size] * bool(options.vmap_size)
+
+    def report(replicates: int, samples: int, *flags: str) -> float:
+        sizes = ["--replicates", replicates, "--samples", samples]
+        sizes += ["--vmap-size", options.vmap_size] * bool(options.vmap_size)
+        found = in_fresh_process(__file__, "--once", *sizes, *flags)
+        print(*flags, json.dumps(found), flush=True)
+        return found["wall s"]
+
+    every, one = (report(options.replicates, options.samples, *f) for f in ([], ["--one-core"]))
+    print(f"all cores against one: {one / every:.2f} times faster")
     for count in 400, 4000:
-        print(json.dumps(in_fresh_process(__file__, "--replicates", count, *shared)), flush=True)
+        report(count, SHORT_NUM_SAMPLES)
 
 
 if __name__ == "__main__":
