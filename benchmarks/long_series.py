@@ -34,6 +34,10 @@ def time_fit(n: int) -> None:
 
 
 def main() -> None:
+    import jax
+
+    import jaxcp
+
     for n in (100_000, 1_000_000):
         compiling, run, memory, everything, most, found = in_fresh_process(__file__, n)
         print(
@@ -44,12 +48,13 @@ def main() -> None:
         import ruptures
 
         y = steps(n, 200, 2.0)
-        peer = timed(lambda: ruptures.KernelCPD("linear").fit(y).predict(pen=2 * np.log(n))).run
-        print(f"ruptures KernelCPD, point estimate only: {peer:.2f} s; ratio {run / peer:.1f}")
-
-    import jax
-
-    import jaxcp
+        both = (
+            lambda: jaxcp.fit(y, model(200)).change_prob,
+            lambda: ruptures.KernelCPD("linear").fit(y).predict(pen=2 * np.log(n)),
+        )
+        # In turn, so that both meet the same load.
+        run, peer = np.min([list(map(seconds, both)) for _ in range(6)], axis=0)
+        print(f"best of six: {run:.2f} s; ruptures KernelCPD {peer:.2f} s; ratio {run / peer:.1f}")
 
     y = steps(n, n, 0.0)
     worst = seconds(lambda: jaxcp.fit(y, model(n), method="pruned").change_prob)

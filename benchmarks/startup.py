@@ -6,15 +6,18 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 
 import numpy as np
 
 
-def wall(*arguments: str, cache: str) -> float:
+def wall(*arguments: str, cache: str, bytecode: str) -> float:
     settings = {
         "JAX_ENABLE_COMPILATION_CACHE": "true",
         "JAX_COMPILATION_CACHE_DIR": cache,
         "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+        "PYTHONDONTWRITEBYTECODE": "",
+        "PYTHONPYCACHEPREFIX": bytecode,
     }
     start = time.perf_counter()
     command = [sys.executable, *arguments]
@@ -24,12 +27,15 @@ def wall(*arguments: str, cache: str) -> float:
 
 def main() -> None:
     coal = ("-m", "jaxcp", "fit", "--example", "coal")
-    with tempfile.TemporaryDirectory() as cache:
-        cold = wall(*coal, cache=cache)
-        warm, bare, usage = (
-            min(wall(*command, cache=cache) for _ in range(3))
-            for command in (coal, ("-c", "import jax"), ("-m", "jaxcp", "--help"))
-        )
+    commands = coal, ("-c", "import jax"), ("-m", "jaxcp", "--help")
+    with tempfile.TemporaryDirectory() as folder:
+        run = partial(wall, bytecode=f"{folder}/bytecode")
+        run(*coal, cache=f"{folder}/first")  # An installed package has its bytecode compiled.
+        cold = run(*coal, cache=f"{folder}/cache")
+        rounds = [
+            [run(*command, cache=f"{folder}/cache") for command in commands] for _ in range(5)
+        ]
+    warm, bare, usage = np.min(rounds, axis=0)
     print(f"fit --example coal: {cold:.1f} s cold, {warm:.2f} s warm ({warm - bare:+.2f} s)")
     print(f"import jax: {bare:.2f} s; --help: {usage:.2f} s")
 

@@ -48,7 +48,7 @@ def fit_many(ys: Any, model: Any = None, **options: Any) -> list[Posterior]:
     [('early', [41]), ('late', [])]
     """
     inspect.signature(fit).bind(ys, model, **options)
-    separate = _separate(ys, options.pop("index", None), model)
+    separate = separate_series(ys, options.pop("index", None), model)
     names = [series.name or number for number, series in enumerate(separate)]
     posteriors, cases, finishes = {}, {}, {}
     with jax.enable_x64(True):
@@ -108,7 +108,7 @@ def _side_by_side(cases: dict[int, Case], names: list, settings: Settings) -> di
         return dict(pair for done in pool.map(deferred(run), _batches(cases)) for pair in done)
 
 
-def _separate(ys: Any, index: Any, model: Any) -> list[Series]:
+def separate_series(ys: Any, index: Any, model: Any) -> list[Series]:
     """Check every series before any is fitted."""
     if len(getattr(ys, "shape", ())) == 2:
         return _columns(as_series(ys, index), model)

@@ -127,10 +127,12 @@ def _run(arguments: argparse.Namespace) -> None:
     suffixes = [f"-{i + 1}" for i in range(data.shape[1])] if arguments.separate else [""]
     outputs = [_outputs(arguments, suffix) for suffix in suffixes]
 
-    from jaxcp._fit._many import _separate  # Only now, so that a mistake is told before JAX loads.
+    enable_compilation_cache()  # JAX loads only now, so that a mistake is told at once.
+    each = [data]
+    if arguments.separate:
+        from jaxcp._fit._many import separate_series
 
-    enable_compilation_cache()
-    each = _separate(data, None, None) if arguments.separate else [data]
+        each = separate_series(data, None, None)
     posts = [_analyse(series, arguments) for series in each]
     # The files come first, since a closed pipe ends the command.
     for post, paths in zip(posts, outputs, strict=True):
