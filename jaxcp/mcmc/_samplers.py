@@ -24,7 +24,7 @@ from jaxcp.mcmc._sweep import Sweep
 from jaxcp.mcmc._target import Move, PriorTables, Target, apply_moves
 from jaxcp.priors import Prior
 
-_LONG, _SHIFTS_IF_LONG = 512, 0.2
+_LONG, _SHIFTS_IF_LONG = 512, 0.05
 
 
 def default_moves(n: int, *priors: Prior, shifts: float = 0.0) -> tuple[Move, ...]:
