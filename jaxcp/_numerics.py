@@ -40,6 +40,7 @@ def _polynomial(coefficients: tuple[Any, ...], x: Array) -> Array:
 
 
 @jax.custom_jvp
+@jax.jit  # so that it is traced once, however many loops use it
 def _log64(x: Array) -> Array:
     # Split x into 2**exponent * mantissa, with the mantissa in [√½, √2).
     bits = lax.bitcast_convert_type(x, jnp.int64)
@@ -65,6 +66,7 @@ def log(x: ArrayLike) -> Float[Array, "..."]:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
+@jax.jit(static_argnums=1)
 def _remainder(x: Array, log: Callable[[Array], Array]) -> Array:
     # Step up by 8 with Γ(x + 1) = x Γ(x), to where the asymptotic series has converged.
     is_small = x < 8
