@@ -3,7 +3,7 @@
     taskset -c 0 python benchmarks/bmcp.py --data DIR [--schedules] [--float32]
 
 DIR holds hc1.csv, the HC1 series of R's changepoint package, as one column with a header. Without
-it that series is left out. Times are the CPU time of the process. Compilation is timed apart, with
+it that series is left out. Times are the best CPU time of three. Compilation is timed apart, with
 the disk cache off. The rate counts the warm-up's time but not its draws.
 """
 
@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from _measure import seconds
 from numpyro.diagnostics import effective_sample_size
 
 from jaxcp import datasets, mcmc, models
@@ -59,9 +60,9 @@ def measure(case: Case, schedule: str, num_samples: int) -> str:
     began = time.process_time()
     lengths = {"num_warmup": NUM_WARMUP, "num_samples": num_samples}
     program = mcmc.run.lower(*arguments, moves=moves, **lengths).compile()
-    compiled = time.process_time()
-    result = jax.device_get(program(*arguments, moves=moves))
-    compiling, running = compiled - began, time.process_time() - compiled
+    compiling, results = time.process_time() - began, []
+    work = lambda: results.append(jax.device_get(program(*arguments, moves=moves)))  # noqa: E731
+    running, result = min(seconds(work) for _ in range(3)), results[0]
 
     row = f"{case.name:10}{len(case.y):6}  {schedule:15}{compiling:10.1f}"
     row += f"{1e6 * running / (NUM_WARMUP + num_samples):10.1f}"
