@@ -54,14 +54,14 @@ def fit_model(series: Series, model: Any, settings: Settings) -> Posterior:
             from jaxcp._fit._inferred import fit_inferred
 
             return fit_inferred(series, model, settings)
-        if _should_prune(len(series), model.prior, settings.method):
-            from jaxcp._fit._pruned import fit_pruned
-
-            return fit_pruned(series, model, settings)
-        if settings.method != "mcmc":
+        if takes_exact_route(len(series), model, settings.method):
             from jaxcp._fit._exact import Case, fit_exact
 
             return fit_exact([Case(series, model)], settings)[0]
+        if settings.method != "mcmc":
+            from jaxcp._fit._pruned import fit_pruned
+
+            return fit_pruned(series, model, settings)
     elif settings.method not in ("auto", "mcmc"):
         raise ValueError(
             f"{type(model).__name__} does not integrate out, so method={settings.method!r} "

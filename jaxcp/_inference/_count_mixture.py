@@ -44,7 +44,7 @@ class MixedCount(Prior):
 def mixed_field(prior: Prior, n: int) -> str | None:
     """The field to integrate out, if there is one and the grid resolves its distribution."""
     field = declared(prior, "_count_field", None)
-    if field is None or prior.min_length > 1 or prior.max_changes is not None or n > _MAX_LENGTH:
+    if field is None or prior._is_conditioned or n > _MAX_LENGTH:
         return None
     law = getattr(prior, field)
     if not is_distribution(law):

@@ -20,7 +20,7 @@ from jaxtyping import Array, Float
 from jaxcp._numerics import as_float, entry, finite_or_zero, with_entry
 from jaxcp.exact._tiles import Tile, Tiles
 
-_LOG_MOST_TERMS = 16.0
+_LOG_MOST_TERMS = 16.0  # above log n, so that all skipped terms together are still lost
 
 
 def matmul(a: Array, b: Array) -> Array:

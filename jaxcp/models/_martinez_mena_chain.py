@@ -19,7 +19,7 @@ from jaxcp.priors import Prior, Uniform
 
 def _log_odds(target: Target, partition: Bool[Array, " n"]) -> Float[Array, " n"]:
     """The log odds of a change at each time, given all the others."""
-    block, _log_steps = target.block, target.tables.prior._log_steps  # type: ignore[attr-defined]
+    block, log_steps = target.block, target.tables.prior._log_steps  # type: ignore[attr-defined]
     left = tree_index(prefixes(block, target.singles, partition)[0], slice(None, -1))
     right = tree_index(suffixes(block, target.singles, partition)[0], slice(1, None))
     weigh = jax.vmap(target.log_marginal)
@@ -29,11 +29,11 @@ def _log_odds(target: Target, partition: Bool[Array, " n"]) -> Float[Array, " n"
 
     def later_steps(shift: int) -> Array:
         """How the steps after each time gain when they follow `shift` more blocks."""
-        stay, change = _log_steps(t, jnp.clip(blocks + shift, 1, t))
+        stay, change = log_steps(t, jnp.clip(blocks + shift, 1, t))
         gain = jnp.where(cuts, change - now[1], stay - now[0])
         return lax.cumsum(gain, reverse=True) - gain
 
-    now = _log_steps(t, blocks)
+    now = log_steps(t, blocks)
     odds = fit + now[1] - now[0] + jnp.where(cuts, -later_steps(-1), later_steps(1))
     return jnp.append(-jnp.inf, odds)
 
