@@ -39,11 +39,14 @@ class Known:
     min_length: int | None = None
 
     def __post_init__(self) -> None:
+        if self.min_length is not None:
+            require_count("min_length", self.min_length, 1)
+
+    def check_choices(self) -> None:
+        """This waits for a search, since with a user's own model no choice would be right."""
         for name, choices in CHOICES.items():
             if (value := getattr(self, name)) is not None and value not in choices:
                 raise ValueError(f"{name} must be one of {', '.join(choices)}; got {value!r}")
-        if self.min_length is not None:
-            require_count("min_length", self.min_length, 1)
         if min(self.periods or (2,)) < 2:
             raise ValueError(f"a period must be at least 2 steps, got {self.period!r}")
 

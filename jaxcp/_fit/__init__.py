@@ -96,7 +96,8 @@ def fit(
             "vmap. In a study, use study.posterior_summary, or study.run(..., on_host=True)"
         )
     series = as_series(y, index)
-    settings = Settings(
+    settings = Settings.of(
+        model,
         key=key,
         method=method,
         expected_changes=expected_changes,
@@ -111,7 +112,6 @@ def fit(
         keep_draws=keep_draws,
         progress=progress,
     )
-    settings.check_against(model)
     with float64_scope() as notes:
         series = dataclasses.replace(series, notes=(*series.notes, *notes))
         if model is None:

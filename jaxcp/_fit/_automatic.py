@@ -8,8 +8,8 @@ import numpy as np
 
 from jaxcp import _progress
 from jaxcp._arrays import on_host
-from jaxcp._automatic import Choice, Known, choose
-from jaxcp._fit._average import average
+from jaxcp._automatic import Choice, choose
+from jaxcp._fit._average import Average
 from jaxcp._fit._routes import fit_model
 from jaxcp._fit._settings import Settings
 from jaxcp._posterior import Posterior
@@ -20,11 +20,10 @@ from jaxcp.blocks._amending import level_names
 
 
 def fit_automatic(series: Series, settings: Settings) -> Posterior:
-    known = Known(*(getattr(settings, field.name) for field in dataclasses.fields(Known)))
     with _progress.step("choosing a model"):
         choice = choose(
             series.values,
-            known,
+            settings.known,
             names=series.columns,
             times=series.times,
             periods=series.periods,
@@ -35,12 +34,9 @@ def fit_automatic(series: Series, settings: Settings) -> Posterior:
         post = fit_model(series, choice.model, settings)
     else:
         post = _averaged(series, choice, settings)
-    return post._with(
-        estimates=post.estimates | _variances(choice.model.block, post.estimates),
-        _chosen=tuple(
-            name for name in ("period", "family", "noise") if getattr(known, name) is None
-        ),
-    )
+    chosen = [name for name, given in vars(settings.known).items() if given is None]
+    estimates = post.estimates | _variances(choice.model.block, post.estimates)
+    return post._with(estimates=estimates, _chosen=tuple(chosen))
 
 
 def _averaged(series: Series, choice: Choice, settings: Settings) -> Posterior:
@@ -57,9 +53,8 @@ def _averaged(series: Series, choice: Choice, settings: Settings) -> Posterior:
     weights.insert(slot, max(1 - sum(weights), 0))
     # The shown model's own, as if it had been fitted alone.
     shown = parts[0] if slot else solve(choice.model, series.values, settings.method)
-    return average(
-        series, parts, weights, settings, model=choice.model, log_evidence=shown.log_evidence
-    )
+    mixed = Average(parts, weights, settings)
+    return mixed.posterior(series, choice.model, log_evidence=shown.log_evidence)
 
 
 def _variances(block: Block, estimates: dict[str, np.ndarray], prefix: str = "") -> dict:

@@ -260,14 +260,3 @@ class Average:
     def _least_squares(self) -> np.ndarray:
         points = self.parts[0].least_squares()
         return self.draws._least_squares() if points is None else points
-
-
-def average(
-    series: Series,
-    parts: Sequence[Solved],
-    weights: Sequence[float] | np.ndarray,
-    settings: Settings,
-    **fields: Any,
-) -> Posterior:
-    """`Average.posterior` in one call."""
-    return Average(parts, weights, settings).posterior(series, **fields)

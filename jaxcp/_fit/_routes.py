@@ -5,7 +5,7 @@ from typing import Any
 import equinox as eqx
 
 from jaxcp._fields import has_distribution, require_single
-from jaxcp._fit._average import average
+from jaxcp._fit._average import Average
 from jaxcp._fit._settings import Settings
 from jaxcp._model import ProductPartition, check_model
 from jaxcp._posterior import Posterior
@@ -53,7 +53,7 @@ def fit_model(series: Series, model: Any, settings: Settings) -> Posterior:
             return fit_quadrature(series, model, settings)
         if engine.name != "mcmc":
             solved = solve(model, series.values, settings.method)
-            return average(series, [solved], [1.0], settings, model=model)
+            return Average([solved], [1.0], settings).posterior(series, model)
     from jaxcp._fit._chains import fit_chains
 
     return fit_chains(series, model, settings)  # The chains have a progress bar of their own.

@@ -1,10 +1,11 @@
 """The options of `fit`, which every route shares."""
 
 import dataclasses
-from typing import Any
+from typing import Any, Self
 
 from chex import PRNGKey
 
+from jaxcp._automatic import Known
 from jaxcp._fields import require_count
 from jaxcp._solve import METHODS
 
@@ -25,31 +26,29 @@ class Settings:
 
     key: PRNGKey | int = 0
     method: str = "auto"
-    expected_changes: float | None = None
     num_warmup: int | None = None
     num_samples: int | None = None
     num_chains: int = 4
     keep_draws: bool = False
     progress: bool | None = None
-    family: str | None = None
-    noise: str | None = None
-    period: Any = None
-    transform: str | None = None
-    min_length: int | None = None
+    known: Known = dataclasses.field(default_factory=Known)
 
     def __post_init__(self) -> None:
         if self.method not in METHODS:
             raise ValueError(f"method must be one of {', '.join(METHODS)}; got {self.method!r}")
-        counts = {"num_warmup": 0, "num_samples": 1, "num_chains": 1, "min_length": 1}
-        for name, least in counts.items():
+        for name, least in {"num_warmup": 0, "num_samples": 1, "num_chains": 1}.items():
             if getattr(self, name) is not None:
                 require_count(name, getattr(self, name), least)
 
-    def check_against(self, model: Any) -> None:
-        """Raise if an option of the automatic model comes with a model of the user's own."""
-        for name, advice in _FOR_OWN_MODEL.items() if model is not None else ():
-            if getattr(self, name) is not None:
+    @classmethod
+    def of(cls, model: Any, **options: Any) -> Self:
+        """From the keywords of `fit`. The automatic model's cannot come with any other model."""
+        known = Known(**{name: options.pop(name, None) for name in _FOR_OWN_MODEL})
+        settings = cls(known=known, **options)
+        for name, advice in _FOR_OWN_MODEL.items():
+            if model is not None and getattr(known, name) is not None:
                 raise ValueError(
                     f"{name} sets the automatic model, so it cannot come with a model of your "
                     f"own. For that model, {advice}"
                 )
+        return settings

@@ -76,7 +76,7 @@ class Posterior(PartitionPosterior):
     notes: _Notes = _Notes()
     # The estimate that is on the data's own scale.
     _level: str | None = "mean"
-    # Of "period", "family" and "noise", those that the automatic model chose. No note offers them.
+    # The options of `fit` that the automatic model chose for itself. No note offers them.
     _chosen: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:

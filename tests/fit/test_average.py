@@ -14,7 +14,7 @@ from scipy import stats
 
 import jaxcp
 from jaxcp import ProductPartition, blocks, priors
-from jaxcp._fit._average import average
+from jaxcp._fit._average import Average
 from jaxcp._fit._settings import Settings
 from jaxcp._posterior._series import as_series
 from jaxcp._solve import choose, solve
@@ -30,7 +30,8 @@ WEIGHTS = np.array([0.2, 0.5, 0.3])
 
 @pytest.fixture(scope="module")
 def post():
-    return average(as_series(REAL), [solve(model, REAL) for model in MODELS], WEIGHTS, Settings())
+    parts = [solve(model, REAL) for model in MODELS]
+    return Average(parts, WEIGHTS, Settings()).posterior(as_series(REAL))
 
 
 def test_partitions_average_over_every_part(post):

@@ -14,9 +14,9 @@ from jaxcp._fit._chains._run import Sampled, run_chains
 from jaxcp._fit._prior import model_notes, priors_of
 from jaxcp._fit._settings import Settings
 from jaxcp._host._inputs import in_float64
+from jaxcp._host._solved import Ranked
 from jaxcp._model import ProductPartition
 from jaxcp._posterior import PartitionPosterior, Posterior
-from jaxcp._posterior._partition import Ranked
 from jaxcp._posterior._prior_facts import PriorFacts
 from jaxcp._posterior._series import Series
 from jaxcp._warnings import warn
@@ -75,9 +75,8 @@ def fit_chains(series: Series, model: Any, settings: Settings) -> Posterior:
         from jaxcp.mcmc._inferred import as_sampled  # It imports NumPyro.
 
         run = as_sampled(model)
-    checker = run.block if isinstance(run, ProductPartition) else run
-    if hasattr(checker, "check_data"):
-        checker.check_data(series.values)
+    if hasattr(run, "check_data"):  # A `ProductPartition` has none, and is already checked.
+        run.check_data(series.values)
     sampled = run_chains(in_float64(run), series.values, settings)
     estimates = jax.tree.map(lambda paths: paths.mean(0), sampled.chains.means[0])
 

@@ -79,8 +79,7 @@ def fit_many(
     if errors not in (None, "raise", "return"):
         raise ValueError(f"errors must be 'raise' or 'return'; got {errors!r}")
     listed = entries(ys, options.pop("index", None), model)
-    settings = Settings(**options)
-    settings.check_against(model)
+    settings = Settings.of(model, **options)
 
     results: dict[int, Any] = {}
     cases = {}

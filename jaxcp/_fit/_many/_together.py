@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxcp._fields import has_distribution
-from jaxcp._fit._average import average
+from jaxcp._fit._average import Average
 from jaxcp._fit._routes import prepared
 from jaxcp._fit._settings import Settings
 from jaxcp._model import ProductPartition
@@ -54,6 +54,6 @@ def fit_together(cases: dict[int, tuple[Series, Any]], settings: Settings) -> di
         Compiled.solve_together([solved[number] for number in batch])
         for number in set(batch) - posteriors.keys():
             with contextlib.suppress(ValueError):
-                series, parts = cases[number][0], [require_evidence(solved[number])]
-                posteriors[number] = average(series, parts, [1], settings, model=models[number])
+                alone = Average([require_evidence(solved[number])], [1.0], settings)
+                posteriors[number] = alone.posterior(cases[number][0], models[number])
     return posteriors
