@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxcp._automatic._candidates import with_even_sample
-from jaxcp._host._ranges import take
+from jaxcp._numerics import tree_index
 from jaxcp.blocks._base import Block, Stats
 
 Table: TypeAlias = Float[np.ndarray, "blocks models"]
@@ -105,17 +105,18 @@ class Grid:
             cell = np.repeat(np.arange(len(halves)), halves)
             left = edges[cell] + 2 * (np.arange(len(cell)) - (halves.cumsum() - halves)[cell])
             right = np.where(left + 1 < edges[cell + 1], left + 1, -1)
-            singles = block.merge(*(take(singles, np.append(rows, -1)) for rows in (left, right)))
+            pairs = (tree_index(singles, np.append(rows, -1)) for rows in (left, right))
+            singles = block.merge(*pairs)
             edges = np.append(0, halves.cumsum())
             if len(cell) == len(halves):
                 break
-        table, lengths = take(singles, self.starts), self.stops - self.starts
+        table, lengths = tree_index(singles, self.starts), self.stops - self.starts
         for power in range(int(lengths.max() - 1).bit_length()):
             rows = np.flatnonzero((lengths - 1) >> power == 1)
             starts, stops = self.starts[rows], self.stops[rows]
             middles = starts + (1 << power)
             merged = block.merge(
-                take(table, _row(starts, middles)), take(table, _row(middles, stops))
+                tree_index(table, _row(starts, middles)), tree_index(table, _row(middles, stops))
             )
             for field, values in zip(jax.tree.leaves(table), jax.tree.leaves(merged), strict=True):
                 field[rows] = values

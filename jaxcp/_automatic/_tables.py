@@ -18,7 +18,8 @@ from jaxcp._automatic._scores import normal_scores
 from jaxcp._automatic._search import Search
 from jaxcp._automatic._view import Frame, View
 from jaxcp._fields import unchecked
-from jaxcp._host._ranges import join, stacked, take
+from jaxcp._host._ranges import join, stacked
+from jaxcp._numerics import tree_index
 from jaxcp.blocks import Block, Columns, MultivariateNormal, Normal, Transformed
 
 MOST_COLUMNS_IN_FULL = 12  # A wider table's columns get the short search.
@@ -120,7 +121,7 @@ class TableSearch:
         return np.concatenate(cuts).astype(int)
 
     def _statistics(self, block: Block, y: np.ndarray) -> Any:
-        singles = take(stacked(block, block.statistics(y), len(y)), self._rows.positions)
+        singles = tree_index(stacked(block, block.statistics(y), len(y)), self._rows.positions)
         return self._grid.statistics(block, join(singles, stacked(block, block.empty(), 1)))
 
     def _readings(

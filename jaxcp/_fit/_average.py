@@ -131,7 +131,7 @@ class Average:
         for number, (part, weight) in enumerate(zip(self.parts, self.weights, strict=True)):
             own, estimates = part.marginals()
             change_prob, squares = change_prob + weight * own, squares + weight * own**2
-            if part.block._wanders:
+            if part.estimates_need_draws:
                 slots = np.flatnonzero(self.owners == number)
                 weight = len(slots) / len(self.owners)
                 if len(slots) or not number:
@@ -208,7 +208,7 @@ class Average:
         """What each engine says, through the part of it that lost most."""
         diagnostics: dict[str, dict[str, float]] = {}
         notes, count = [], len(self.owners)
-        if any(part.block._wanders for part in self.parts):
+        if any(part.estimates_need_draws for part in self.parts):
             notes.append(f"The estimates are averages over {count} independent partitions.")
         if not all(part.counts_exactly for part in self.parts):
             notes.append(f"The law of the number of changes comes from {count} independent draws.")

@@ -4,7 +4,7 @@ Each comes from the block's own methods, in NumPy where it can and otherwise com
 """
 
 import collections
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import jax
@@ -16,7 +16,8 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxcp._arrays import on_host
 from jaxcp._draws import PartitionDraws, PathDraws
 from jaxcp._host._inputs import next_key, padded, with_missing
-from jaxcp._host._ranges import Ranges, largest_field, stacked, take
+from jaxcp._host._ranges import Ranges, largest_field, stacked
+from jaxcp._numerics import tree_index
 from jaxcp.blocks import _ranges as compiled_ranges
 from jaxcp.blocks._base import Block, Stats
 from jaxcp.online._forecast import future_values
@@ -24,18 +25,23 @@ from jaxcp.online._forecast import future_values
 _CELLS_AT_ONCE = 2_000_000
 
 
-def _blocks_of(
-    block: Block, ranges: Ranges, draws: PartitionDraws
+def blocks_of(draws: PartitionDraws) -> tuple[np.ndarray, np.ndarray]:
+    """Each block's key, which is `draw * n + start`, and its length."""
+    edges = np.union1d(draws.keys, np.arange(len(draws) + 1) * draws.n)
+    return edges[:-1], np.diff(edges)
+
+
+def _statistics(
+    block: Block, y: np.ndarray, draws: PartitionDraws
 ) -> Iterator[tuple[Int[np.ndarray, " blocks"], Int[np.ndarray, " blocks"], Stats]]:
-    """In batches: each block's `draw * n + start`, its length, and its statistics."""
-    keys = np.union1d(draws.keys, np.arange(len(draws) + 1) * draws.n)
+    """`blocks_of` in batches, with each block's statistics."""
+    ranges, n, (all_keys, all_lengths) = Ranges(block, y), draws.n, blocks_of(draws)
     step = max(_CELLS_AT_ONCE // (8 * largest_field(block)), 1)
-    for first in range(0, len(keys) - 1, step):
-        own = keys[first : first + step + 1]
-        own, lengths = own[:-1], np.diff(own)
-        distinct, which = np.unique(lengths * draws.n + own % draws.n, return_inverse=True)
-        starts = distinct % draws.n
-        yield own, lengths, take(ranges.between(starts, starts + distinct // draws.n), which)
+    for first in range(0, len(all_keys), step):
+        keys, lengths = all_keys[first : first + step], all_lengths[first : first + step]
+        distinct, which = np.unique(lengths * n + keys % n, return_inverse=True)
+        starts = distinct % n
+        yield keys, lengths, tree_index(ranges.between(starts, starts + distinct // n), which)
 
 
 def _batches(draws: PartitionDraws, size: int) -> Iterator[tuple[int, Bool[np.ndarray, "_ size"]]]:
@@ -63,7 +69,7 @@ def log_likelihoods(block: Block, y: np.ndarray, draws: PartitionDraws) -> np.nd
         return np.concatenate([np.asarray(_log_likelihoods(block, y, c))[:r] for r, c in batches])
     totals = np.zeros(len(draws))
     with on_host():
-        for keys, _, stats in _blocks_of(block, Ranges(block, y), draws):
+        for keys, _, stats in _statistics(block, y, draws):
             np.add.at(totals, keys // draws.n, block.log_marginal(stats))
     return totals
 
@@ -94,9 +100,10 @@ def _paths(key: PRNGKey, block: Block, y: Array, partitions: Array, max_blocks: 
     return draw(jax.random.split(key, len(partitions)), partitions)
 
 
-def _compiled_paths(
+def compiled_paths(
     rng: np.random.Generator, block: Block, y: np.ndarray, draws: PartitionDraws
 ) -> dict[str, PathDraws]:
+    """One draw of the parameters at every time for each partition."""
     y, parts = padded(y, block), collections.defaultdict(list)
     max_blocks = max(32, 1 << int(draws.num_changes.max()).bit_length())
     for real, cuts in _batches(draws, len(y)):
@@ -106,7 +113,7 @@ def _compiled_paths(
 
 
 def _runs(
-    block: Any, parameters: dict, keys: np.ndarray, lengths: np.ndarray, n: int
+    block: Any, n: int, keys: np.ndarray, lengths: np.ndarray, parameters: dict
 ) -> Iterator[tuple[str, np.ndarray, np.ndarray]]:
     """Each path's keys and values: one for each block, or for each time if the path drifts."""
     drifting = set(block.drifting)
@@ -119,28 +126,65 @@ def _runs(
     step = max(_CELLS_AT_ONCE // sum(np.size(v) // len(keys) for v in parameters.values()) // 4, 1)
     for first in range(keys[0], stop, step):
         cells = np.arange(first, min(first + step, stop))
-        own = take(parameters, np.searchsorted(keys, cells, "right") - 1)
+        own = tree_index(parameters, np.searchsorted(keys, cells, "right") - 1)
         paths = block.at_time(own, cells % n)
         yield from ((name, cells, paths[name]) for name in drifting & paths.keys())
 
 
-def paths(
-    rng: np.random.Generator, block: Block, y: np.ndarray, draws: PartitionDraws
+def as_paths(
+    block: Block, draws: PartitionDraws, batches: Iterable[tuple[np.ndarray, np.ndarray, dict]]
 ) -> dict[str, PathDraws]:
-    """One draw of the parameters at every time for each partition."""
-    if block._wanders or not block._runs_on_host:
-        return _compiled_paths(rng, block, y, draws)
+    """From batches of the blocks' keys, lengths and parameters. Call it inside `on_host()`."""
     parts = collections.defaultdict(list)
-    with on_host():
-        for keys, lengths, stats in _blocks_of(block, Ranges(block, y), draws):
-            drawn: dict = block.sample_parameters(rng, stats)
-            drawn = {k: v if np.ndim(v) else np.full(len(keys), v) for k, v in drawn.items()}
-            for name, *run in _runs(block, drawn, keys, lengths, draws.n):
-                parts[name].append(run)
+    for batch in batches:
+        for name, *run in _runs(block, draws.n, *batch):
+            parts[name].append(run)
     return {
         name: PathDraws(draws.n, len(draws), *map(np.concatenate, zip(*parts[name], strict=True)))
         for name in sorted(parts)
     }
+
+
+def host_paths(
+    rng: np.random.Generator, block: Block, y: np.ndarray, draws: PartitionDraws
+) -> dict[str, PathDraws]:
+    """`compiled_paths` in NumPy, for parameters that are fixed within a block."""
+
+    def batches() -> Iterator[tuple[np.ndarray, np.ndarray, dict]]:
+        for keys, lengths, stats in _statistics(block, y, draws):
+            drawn: dict = block.sample_parameters(rng, stats)
+            drawn = {k: v if np.ndim(v) else np.full(len(keys), v) for k, v in drawn.items()}
+            yield keys, lengths, drawn
+
+    with on_host():
+        return as_paths(block, draws, batches())
+
+
+def in_blocks(
+    block: Any,
+    y: np.ndarray,
+    edges: Int[np.ndarray, " k+1"],
+    spans: Int[np.ndarray, "rows k 2"],
+    count: int,
+) -> dict[str, Float[np.ndarray, "rows count k"]]:
+    """Unseeded draws of such parameters in the blocks of one partition.
+
+    Each row gives the same draws at other times, which are spread from a span's first to its last.
+    """
+    rng, pieces = np.random.default_rng(0), collections.defaultdict(list)
+    with on_host():
+        stats = Ranges(block, y).between(edges[:-1], edges[1:])
+        step = max(_CELLS_AT_ONCE // (count * largest_field(block)), 1)
+        for start in range(0, len(edges) - 1, step):
+            chunk = slice(start, start + step)
+            first, last = spans[:, chunk].transpose(2, 0, 1)
+            times = np.linspace(first, last + 1, count, endpoint=False, dtype=int, axis=1)
+            shape = times.shape[1:]
+            drawn = block.sample_parameters(rng, stacked(block, tree_index(stats, chunk), *shape))
+            rows = [block.at_time(drawn, row) for row in times]
+            for name in rows[0]:
+                pieces[name].append([np.broadcast_to(row[name], shape) for row in rows])
+    return {name: np.concatenate(own, -1) for name, own in pieces.items()}
 
 
 @jax.jit
@@ -178,7 +222,7 @@ def continued(
     history, values = np.repeat(history[:, None], len(starts), 1), []
     with on_host():
         distinct, which = np.unique(starts, return_inverse=True)
-        stats = take(Ranges(block, y).between(distinct, np.full(len(distinct), n)), which)
+        stats = tree_index(Ranges(block, y).between(distinct, np.full(len(distinct), n)), which)
         for time, is_new in enumerate(opens.T, n):
             stats, times = _emptied(block, stats, is_new), np.full(len(starts), time)
             values.append(np.asarray(block.sample_next(rng, stats, history, times), np.float64))

@@ -11,7 +11,7 @@ from jaxcp._draws import PartitionDraws, PathDraws
 from jaxcp._host import _nodes_given
 from jaxcp._host._nodes_filter import NodeFilter
 from jaxcp._host._nodes_ranking import rank
-from jaxcp._host._solved import Ranked, Recursive
+from jaxcp._host._solved import Marginals, Ranked, Recursive
 from jaxcp._warnings import warn
 from jaxcp.blocks._nodes import node_posterior, window_sums
 
@@ -33,11 +33,11 @@ class NodeRecursion(Recursive):
     def log_evidence(self) -> float:
         return self._filter.log_total + float(self._filter.odds.log_no_change)
 
-    def marginals(self) -> tuple[Float[np.ndarray, " n"], dict[str, Float[np.ndarray, " n"]]]:
+    def marginals(self) -> Marginals:
         return self._marginals
 
     @cached_property
-    def _marginals(self) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    def _marginals(self) -> Marginals:
         filtered = self._filter
         n, lag = filtered.n, filtered.shortest - 1
         values = np.stack(list(filtered.values.values()), 1)
@@ -139,7 +139,7 @@ class NodeRecursion(Recursive):
         return np.exp(np.minimum(np.array([*map(log_weight, partitions)]) - filtered.log_total, 0))
 
     def paths(self, rng: np.random.Generator, draws: PartitionDraws) -> dict[str, PathDraws]:
-        if self.block._wanders:
+        if self.estimates_need_draws:
             return super().paths(rng, draws)
         return _nodes_given.paths(rng, self._filter, draws)
 

@@ -4,7 +4,6 @@ The general forms would hold the statistics of many stretches for every time, wh
 each has thousands of nodes.
 """
 
-import collections
 from typing import Any
 
 import jax
@@ -13,7 +12,7 @@ from jaxtyping import Bool, Float, Int
 
 from jaxcp._arrays import on_host
 from jaxcp._draws import PartitionDraws, PathDraws
-from jaxcp._host._given import _runs
+from jaxcp._host._given import as_paths, blocks_of
 from jaxcp._host._inputs import next_key
 from jaxcp._host._nodes_filter import NodeFilter
 from jaxcp.blocks._nodes import node_posterior
@@ -45,10 +44,9 @@ def _draw_nodes(
     nodes, step = np.empty(len(starts), int), max(_CELLS_AT_ONCE // size, 1)
     for first in range(0, len(distinct), step):
         batch, own = slice(first, first + step), (which >= first) & (which < first + step)
+        log_joint = sums[highs[batch]] - sums[lows[batch]] + filtered.log_masses
         with on_host():
-            weights = node_posterior(sums[highs[batch]] - sums[lows[batch]] + filtered.log_masses)[
-                0
-            ]
+            weights, _ = node_posterior(log_joint)
         nodes[own] = choose(rng, np.append(0, weights.cumsum()), size, which[own] - first)
     return nodes
 
@@ -57,18 +55,11 @@ def paths(
     rng: np.random.Generator, filtered: NodeFilter, draws: PartitionDraws
 ) -> dict[str, PathDraws]:
     """One draw of the parameters at every time for each partition."""
-    n, parts = draws.n, collections.defaultdict(list)
-    keys = np.union1d(draws.keys, np.arange(len(draws) + 1) * n)
-    keys, lengths = keys[:-1], np.diff(keys)
-    nodes = _draw_nodes(rng, filtered, keys % n, keys % n + lengths)
+    keys, lengths = blocks_of(draws)
+    nodes = _draw_nodes(rng, filtered, keys % draws.n, keys % draws.n + lengths)
     drawn = {name: values[nodes] for name, values in filtered.values.items()}
     with on_host():
-        for name, *run in _runs(filtered.block, drawn, keys, lengths, n):
-            parts[name].append(run)
-    return {
-        name: PathDraws(n, len(draws), *map(np.concatenate, zip(*parts[name], strict=True)))
-        for name in sorted(parts)
-    }
+        return as_paths(filtered.block, draws, [(keys, lengths, drawn)])
 
 
 @jax.jit

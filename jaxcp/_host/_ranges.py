@@ -6,12 +6,8 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
+from jaxcp._numerics import tree_index
 from jaxcp.blocks._base import Block, Stats
-
-
-def take(stats: Stats, index: Any) -> Stats:
-    """Index the leading axes of every field."""
-    return jax.tree.map(lambda field: field[index], stats)
 
 
 def join(first: Stats, second: Stats, axis: int = 0) -> Stats:
@@ -42,7 +38,7 @@ class Ranges:
         self.block, size = block, len(y)
         self.levels = [stacked(block, block.statistics(y), size)]
         while size := size // 2:
-            halves = (take(self.levels[-1], slice(side, 2 * size, 2)) for side in (0, 1))
+            halves = (tree_index(self.levels[-1], slice(side, 2 * size, 2)) for side in (0, 1))
             self.levels.append(stacked(block, block.merge(*halves), size))
 
     def between(self, starts: Int[np.ndarray, " many"], stops: Int[np.ndarray, " many"]) -> Stats:
@@ -57,17 +53,10 @@ class Ranges:
 
         for level in self.levels:
             if len(odd := np.flatnonzero((low % 2 == 1) & (low < high))):
-                store(left, odd, block.merge(take(left, odd), take(level, low[odd])))
+                store(left, odd, block.merge(tree_index(left, odd), tree_index(level, low[odd])))
                 low[odd] += 1
             if len(odd := np.flatnonzero((high % 2 == 1) & (low < high))):
                 high[odd] -= 1
-                store(right, odd, block.merge(take(level, high[odd]), take(right, odd)))
+                store(right, odd, block.merge(tree_index(level, high[odd]), tree_index(right, odd)))
             low, high = (low + 1) // 2, high // 2
         return stacked(block, block.merge(left, right), len(low))
-
-
-def range_statistics(
-    block: Block, y: np.ndarray, starts: Int[np.ndarray, " many"], stops: Int[np.ndarray, " many"]
-) -> Stats:
-    """The statistics of each `y[start:stop]`, stacked. Keep a `Ranges` to ask more than once."""
-    return Ranges(block, y).between(starts, stops)

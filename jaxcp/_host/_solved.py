@@ -55,14 +55,14 @@ class Solved(abc.ABC):
     def ranked(self, k: int) -> Ranked:
         """Up to k partitions with their probabilities, the most probable first."""
 
-    @property
-    def counts_exactly(self) -> bool:
-        """Whether there is a `count_law`. If not, the draws are counted."""
-        return False
-
+    @abc.abstractmethod
     def count_law(self) -> Float[np.ndarray, " counts"]:
         """The law of the number of changes. It may stop where the rest is negligible."""
-        raise NotImplementedError
+
+    @property
+    def counts_exactly(self) -> bool:
+        """Whether `count_law` may be asked for. If not, the draws are counted."""
+        return True
 
     def least_squares(self) -> Int[np.ndarray, " k"] | None:
         """Dahl's estimate, or None to leave it to the draws."""
@@ -94,13 +94,24 @@ class Solved(abc.ABC):
     def no_change_prob(self) -> float:
         return float(self.probabilities([np.zeros(0, int)])[0])
 
+    @property
+    def estimates_need_draws(self) -> bool:
+        """Whether parameters wander within a block, so that `smoothed` gives their estimates."""
+        return self.block._wanders
+
+    @property
+    def draws_on_host(self) -> bool:
+        """Whether each block's parameters can be drawn in NumPy, from its statistics alone."""
+        return self.block._runs_on_host and not self.estimates_need_draws
+
     def smoothed(self, draws: PartitionDraws) -> dict[str, Float[np.ndarray, " n"]]:
-        """The estimates of a block whose parameters wander, averaged over these partitions."""
+        """The estimates given each of these partitions, averaged."""
         return _given.smoothed(self.block, self.y, draws)
 
     def paths(self, rng: np.random.Generator, draws: PartitionDraws) -> dict[str, PathDraws]:
         """A draw of the parameters at every time, for each of these partitions."""
-        return _given.paths(rng, self.block, self.y, draws)
+        paths = _given.host_paths if self.draws_on_host else _given.compiled_paths
+        return paths(rng, self.block, self.y, draws)
 
     def continued(
         self,

@@ -13,8 +13,8 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxcp._host._inputs import padded
-from jaxcp._host._ranges import join, largest_field, stacked, take
-from jaxcp._numerics import as_float, tree_where
+from jaxcp._host._ranges import join, largest_field, stacked
+from jaxcp._numerics import as_float, tree_index, tree_where
 from jaxcp.blocks._base import Block, Stats, empty_stats
 
 # Arrays of this many numbers stay in the cache, and below the size at which memory is mapped.
@@ -75,17 +75,18 @@ class HostTable:
         edges = []
         for first in range(0, size, step * self.width):
             times = np.arange(first, min(first + step * self.width, size))
-            suffix = prefix = take(self.singles, times[:, None])
-            visit(times[:, None, None], times[:, None, None], take(suffix, np.s_[:, None]))
+            suffix = prefix = tree_index(self.singles, times[:, None])
+            visit(times[:, None, None], times[:, None, None], tree_index(suffix, np.s_[:, None]))
             # The blocks that cross the middle of a group join a suffix of its left half to a
             # prefix of its right half.
             for half in 1 << np.arange(self.width.bit_length() - 1):
-                lefts, rights = take(suffix, np.s_[::2, None]), take(prefix, np.s_[1::2, :, None])
+                lefts = tree_index(suffix, np.s_[::2, None])
+                rights = tree_index(prefix, np.s_[1::2, :, None])
                 stats = self._merged(lefts, rights, len(times) // (2 * half), half, half)
                 halves = times.reshape(-1, half)
                 visit(halves[1::2, :, None], halves[::2, None], stats)
-                suffix = join(take(stats, np.s_[:, -1]), take(suffix, np.s_[1::2]), 1)
-                prefix = join(take(prefix, np.s_[::2]), take(stats, np.s_[:, :, 0]), 1)
+                suffix = join(tree_index(stats, np.s_[:, -1]), tree_index(suffix, np.s_[1::2]), 1)
+                prefix = join(tree_index(prefix, np.s_[::2]), tree_index(stats, np.s_[:, :, 0]), 1)
             edges.append((suffix, prefix))
         return jax.tree.map(lambda *fields: np.concatenate(fields), *edges)
 
@@ -95,10 +96,11 @@ class HostTable:
         """
         before = stacked(self.block, self.block.empty(), 0)
         for chunk, first in enumerate(range(0, self.n, self.width)):
-            through = take(suffixes, chunk)
+            through = tree_index(suffixes, chunk)
             if first:
-                through = join(self._merged(before, take(prefixes, (chunk, -1)), first), through)
-            yield before, take(prefixes, chunk), through
+                earlier = self._merged(before, tree_index(prefixes, (chunk, -1)), first)
+                through = join(earlier, through)
+            yield before, tree_index(prefixes, chunk), through
             before = through
 
     def _pieces(self, num_ends: int, num_starts: int) -> Iterator[slice]:
@@ -124,12 +126,12 @@ class HostTable:
             earlier = choose(reach)
             values = np.empty((len(ends), len(earlier) + len(ends)))
             values[:, len(earlier) :] = diagonal[ends, : len(ends)]
-            rights = take(prefix, np.s_[: len(ends), None])
+            rights = tree_index(prefix, np.s_[: len(ends), None])
             for piece in self._pieces(1 if grown else len(ends), len(earlier)):
-                lefts = take(before, earlier[piece])
+                lefts = tree_index(before, earlier[piece])
                 if grown:
                     is_inside = np.ones(values[:, piece].shape, bool)
-                    values[:, piece] = grown(lefts, take(self.singles, ends), is_inside)
+                    values[:, piece] = grown(lefts, tree_index(self.singles, ends), is_inside)
                 else:
                     values[:, piece] = log_marginal(self.block.merge(lefts, rights))
             yield Strip(first, np.append(earlier, ends), values)
@@ -164,10 +166,10 @@ class HostTable:
             rows, columns = (np.flatnonzero(relevance.sum(axis) > NO_MASS) for axis in (1, 0))
             by_start = np.zeros((len(totals), strip.first))
             by_end = np.zeros((len(totals), self.width))
-            rights = take(prefix, rows[:, None])
+            rights = tree_index(prefix, rows[:, None])
             for piece in self._pieces(len(rows), len(columns)):
                 starts = strip.starts[columns[piece]]
-                stats = self.block.merge(take(before, starts), rights)
+                stats = self.block.merge(tree_index(before, starts), rights)
                 terms = weighted(stats, relevance[np.ix_(rows, columns[piece])])
                 by_start[:, starts] = terms.sum(1)
                 by_end[:, rows] += terms.sum(2)

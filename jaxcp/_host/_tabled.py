@@ -52,10 +52,6 @@ class Tabled(Recursive):
             self._expected_changes = change_prob.sum()
             return change_prob, table.estimates(relevances)
 
-    @property
-    def counts_exactly(self) -> bool:
-        return True
-
     def count_law(self) -> np.ndarray:
         with _quietly():
             return _backward.count_law(self.tables, self._expected_changes)

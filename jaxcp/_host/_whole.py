@@ -8,9 +8,10 @@ import numpy as np
 from jaxcp._arrays import on_host
 from jaxcp._draws import PartitionDraws
 from jaxcp._host import _given
-from jaxcp._host._ranges import range_statistics, take
+from jaxcp._host._ranges import Ranges
 from jaxcp._host._solved import Marginals, Ranked, Solved
 from jaxcp._host._table import over_time
+from jaxcp._numerics import tree_index
 
 
 class Whole(Solved):
@@ -28,12 +29,8 @@ class Whole(Solved):
         if not block._runs_on_host:
             return np.zeros(n), self.smoothed(self._unbroken())
         with on_host():
-            stats = take(range_statistics(block, self.y, np.array([0]), np.array([n])), 0)
+            stats = tree_index(Ranges(block, self.y).between(np.array([0]), np.array([n])), 0)
             return np.zeros(n), over_time(block, block.estimates(stats), n)
-
-    @property
-    def counts_exactly(self) -> bool:
-        return True
 
     def count_law(self) -> np.ndarray:
         return np.ones(1)

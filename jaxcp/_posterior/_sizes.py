@@ -13,16 +13,15 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxcp._arrays import on_host
 from jaxcp._draws import PartitionDraws, PathDraws
-from jaxcp._host._ranges import largest_field, range_statistics, stacked, take
+from jaxcp._host._given import in_blocks
+from jaxcp._host._solved import Solved
 from jaxcp._posterior._decision import INTERVAL_LEVEL, Located
 from jaxcp._posterior._windows import running_total
 
 Drawn: TypeAlias = dict[str, Float[np.ndarray, "draws k"]]
 
 _FALSE_DISCOVERY_RATE = 0.02
-_CELLS_AT_ONCE = 2_000_000
 _MOST_COMPONENTS = 4
 
 
@@ -56,7 +55,7 @@ class Sides(NamedTuple):
     after: Drawn
 
 
-def _representatives(components: Sequence[tuple[float, Any]], has_changes: bool) -> list[Any]:
+def _representatives(components: Sequence[tuple[float, Solved]], has_changes: bool) -> list[Solved]:
     """A few equally weighted exact posteriors of the first kind that allows such a report."""
     able = [
         (w, own) for w, own in components if not has_changes or own.model.prior.count_limit != 0
@@ -72,42 +71,18 @@ def _representatives(components: Sequence[tuple[float, Any]], has_changes: bool)
     return [able[pick][1] for pick in (picks if np.ptp(picks) else picks[:1])]
 
 
-def _in_blocks(solved: Any, edges: np.ndarray, spans: np.ndarray, count: int) -> Drawn:
-    block, rng, pieces = solved.block, np.random.default_rng(0), []
-    with on_host():
-        stats = range_statistics(block, solved.y, edges[:-1], edges[1:])
-        step = max(_CELLS_AT_ONCE // (count * largest_field(block)), 1)
-        for start in range(0, len(edges) - 1, step):
-            chunk = slice(start, start + step)
-            first, last = spans[:, chunk].transpose(2, 0, 1)
-            times = np.linspace(first, last + 1, count, endpoint=False, dtype=int, axis=1)
-            repeated = stacked(block, take(stats, chunk), *times.shape[1:])
-            drawn = block.sample_parameters(rng, repeated)
-            rows = [block.at_time(drawn, row) for row in times]
-            pieces.append(
-                {
-                    k: np.stack(np.broadcast_arrays(times[0], *(row[k] for row in rows))[1:])
-                    for k in rows[0]
-                }
-            )
-    return jax.tree.map(lambda *parts: np.concatenate(parts, -1), *pieces)
-
-
 def exact_draws(
-    components: Sequence[tuple[float, Any]],
+    components: Sequence[tuple[float, Solved]],
     edges: Int[np.ndarray, " k+1"],
     spans: Int[np.ndarray, "rows k 2"],
 ) -> dict[str, Float[np.ndarray, "rows draws k"]] | None:
-    """Each block's parameters, or None if they cannot be drawn on the host.
-
-    Each row gives the same draws at other times, which are spread from a span's first to its last.
-    """
+    """`in_blocks` under a mixture of exact posteriors, or None if they cannot draw on the host."""
     chosen = _representatives(components, len(edges) > 2)
-    if not chosen or any(s.block._wanders or not s.block._runs_on_host for s in chosen):
+    if not chosen or not all(own.draws_on_host for own in chosen):
         return None
     count = int(np.clip(400_000 // (len(edges) * chosen[0].y[0].size), 200, 2000))
     parts = [
-        _in_blocks(own, edges, spans, count * chosen.count(own) // len(chosen))
+        in_blocks(own.block, own.y, edges, spans, count * chosen.count(own) // len(chosen))
         for own in dict.fromkeys(chosen)
     ]
     return jax.tree.map(lambda *parts: np.concatenate(parts, 1), *parts)

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 import jaxcp
 from jaxcp import ProductPartition, blocks, priors
 from jaxcp._arrays import on_host
-from jaxcp._host._ranges import range_statistics
+from jaxcp._host._ranges import Ranges
 from jaxcp._host._tabled import Tabled
 
 N, P = 140, 0.02
@@ -28,7 +28,7 @@ def plain(block, y, least=1):
     n, (starts, stops) = len(y), np.triu_indices(len(y) + 1, least)
     weights = np.full((n + 1, n + 1), -np.inf)
     with on_host():
-        stats = range_statistics(block, y, starts, stops)
+        stats = Ranges(block, y).between(starts, stops)
         weights[starts, stops] = block.log_marginal(stats) + np.log(P / (1 - P))
         values = block.estimates(stats)
     before, after = np.zeros(n + 1), np.zeros(n + 1)

@@ -13,7 +13,7 @@ from reference import Enumeration, all_partitions, assert_draws_follow
 from jaxcp import ProductPartition, blocks, exact, priors
 from jaxcp._arrays import on_host
 from jaxcp._host import _forward, _solved, _table
-from jaxcp._host._ranges import range_statistics
+from jaxcp._host._ranges import Ranges
 from jaxcp._host._tabled import Tabled
 from jaxcp._solve import solve
 from jaxcp._solve._compiled import Compiled
@@ -111,7 +111,7 @@ def test_ranges_merge_in_order(n, data):
     start = data.draw(st.integers(0, n))
     stop, block = data.draw(st.integers(start, n)), blocks.Trend(0, 0.3, 2, 1, 5, phi=0.6)
     with on_host():
-        found = block.log_marginal(range_statistics(block, y, np.array([start]), np.array([stop])))
+        found = block.log_marginal(Ranges(block, y).between(np.array([start]), np.array([stop])))
         stats = block.empty()
         for t in range(start, stop):
             stats = block.merge(stats, block.observe(y[t], t))
