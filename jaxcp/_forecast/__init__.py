@@ -92,28 +92,27 @@ def _product_future(
     rng: np.random.Generator, post: Any, model: Any, horizon: int, count: int
 ) -> tuple[list[np.ndarray], list[str]]:
     """The futures of the exact posteriors that `post` averages, or of those under `model`."""
-    sources: Any
     if model is post.model and post._components:
-        weights, sources = zip(*post._components, strict=True)
-        models = [solved.model for solved in sources]
+        weights, kept = zip(*post._components, strict=True)
+        models = [solved.model for solved in kept]
     else:
-        sources = models = _fixed_models(post, model)
-        weights = (1.0,) * len(models)
+        models = _fixed_models(post, model)
+        weights, kept = (1.0,) * len(models), (None,) * len(models)
     shared_prior = None
     if {own.prior.max_changes for own in models} == {0, None}:
         # The automatic model's parts differ about the past. The future of all may change.
         shared_prior = replaced(model.prior, min_length=1)
     shares = np.cumsum([0, *weights]) / sum(weights)
     counts, parts, lost = np.diff(np.round(shares * count).astype(int)), [], 0.0
-    for source, own, size in zip(sources, models, counts.tolist(), strict=True):
+    for solved, own, size in zip(kept, models, counts.tolist(), strict=True):
         if not size:
             continue
         prior = shared_prior or own.prior
         has_hazard = find_hazard(prior) is not None
-        if source is own and has_hazard and len(post.y) > _LONGEST_SOLVED:
+        if solved is None and has_hazard and len(post.y) > _LONGEST_SOLVED:
             part, mass = filtered_future(rng, own, post.y, horizon, -(-count // len(models)))
         else:
-            solved = solve(own, post.y, solves=len(models)) if source is own else source
+            solved = solved or solve(own, post.y, solves=len(models))
             if has_hazard:
                 part, mass = hazard_future(rng, solved, prior, horizon, size)
             else:

@@ -12,9 +12,8 @@ def future_labels(index: Any, horizon: int) -> Any:
     if isinstance(index, pd.DatetimeIndex):
         frequency = index.freq or pd.DatetimeIndex(index, freq="infer").freq
         if frequency is not None:
-            return pd.date_range(index[-1], periods=horizon + 1, freq=frequency, name=index.name)[
-                1:
-            ]
+            dates = pd.date_range(index[-1], periods=horizon + 1, freq=frequency, name=index.name)
+            return dates[1:]
     elif len(index) > 1 and (isinstance(index, pd.PeriodIndex) or index.dtype.kind in "iuf"):
         gaps = np.diff(index.asi8 if isinstance(index, pd.PeriodIndex) else index)
         if gaps[0] != 0 and np.allclose(gaps, gaps[0], atol=0):

@@ -73,12 +73,10 @@ def _best_of_number(windows: Windows, min_length: int, count: int) -> Windows:
     return windows.take(np.array(chosen[::-1], int))
 
 
-def _chances(
-    windows: Windows, mass: np.ndarray, draws: PartitionDraws | None
-) -> Float[np.ndarray, " k"]:
+def _chances(windows: Windows, mass: np.ndarray, draws: PartitionDraws) -> Float[np.ndarray, " k"]:
     """The share of the draws with a change in each window, with its exact mean count as control."""
     expected = mass[windows.last + 1] - mass[windows.first]
-    if draws is None or not len(expected):
+    if not len(expected):
         return expected
     draw, time = np.divmod(draws.keys, draws.n)
     window = np.searchsorted(windows.first, time, "right") - 1
@@ -104,7 +102,7 @@ def _intervals(windows: Windows, mass: np.ndarray) -> Int[np.ndarray, "k 2"]:
 
 def locate(
     change_prob: Float[np.ndarray, " n"],
-    draws: PartitionDraws | None,
+    draws: PartitionDraws,
     prior: PriorFacts = PriorFacts(),  # noqa: B008
     no_change_prob: float = 0.0,
 ) -> Located:
@@ -112,8 +110,7 @@ def locate(
 
     Args:
         change_prob: The posterior probability of a change at each time.
-        draws: Posterior partitions, which tell how often a window holds several changes. Without
-            them, a window's chance is taken to be its expected number of changes, up to 1.
+        draws: Posterior partitions, which tell how often a window holds several changes.
         prior: What the prior expects and allows.
         no_change_prob: The posterior probability of no change at all, if it is known.
     """

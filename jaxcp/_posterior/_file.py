@@ -11,11 +11,12 @@ import numpy as np
 from jaxcp import _storage
 from jaxcp._draws import PartitionDraws, PathDraws
 from jaxcp._fields import Described, describe
+from jaxcp._host._solved import Ranked
 from jaxcp._posterior._change import Change
 from jaxcp._posterior._columns import Column, parts_of
 from jaxcp._posterior._decision import INTERVAL_LEVEL, Located
 from jaxcp._posterior._later import Later
-from jaxcp._posterior._partition import PartitionPosterior, Ranked
+from jaxcp._posterior._partition import PartitionPosterior
 from jaxcp._posterior._posterior import Posterior
 from jaxcp._posterior._review import Outlier
 from jaxcp._posterior._series import label_text

@@ -4,12 +4,13 @@ import copy
 import dataclasses
 from collections.abc import Callable
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, Self, TypeAlias
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from jaxcp._draws import PartitionDraws, PathDraws
+from jaxcp._host._solved import Ranked
 from jaxcp._posterior import _export, _sizes
 from jaxcp._posterior._change import Change
 from jaxcp._posterior._decision import Located, after_gaps, locate
@@ -19,8 +20,6 @@ from jaxcp._posterior._sizes import Shift
 
 if TYPE_CHECKING:
     import pandas as pd
-
-Ranked: TypeAlias = list[tuple[Int[np.ndarray, " k"], float]]
 
 _CLOSE_CALL = 0.7
 
@@ -57,10 +56,11 @@ class PartitionPosterior:
     # The posterior of which this is one of several partitions.
     _whole: Any = None
 
-    def _with(self, **changed: Any) -> Self:
-        """`dataclasses.replace`, without computing what is still to be read."""
-        fields = {field.name: vars(self)[field.name] for field in dataclasses.fields(self)}
-        return type(self)(**fields | changed)
+    def _with(self, **known: Any) -> Self:
+        """A copy that keeps all that has been worked out, but for these attributes."""
+        changed = copy.copy(self)
+        vars(changed).update(known)
+        return changed
 
     @cached_property
     def _paths(self) -> dict[str, PathDraws]:
@@ -71,12 +71,6 @@ class PartitionPosterior:
         """The parameters whose changes make sense as percentages."""
         return set() if self._whole is None else self._whole._relative
 
-    def _showing(self, **known: Any) -> Self:
-        """A copy that keeps all that has been worked out, but for these attributes."""
-        shown = copy.copy(self)
-        vars(shown).update(known)
-        return shown
-
     @cached_property
     def _located(self) -> Located:
         draws = self._unseeded_draws or self.draws
@@ -84,12 +78,12 @@ class PartitionPosterior:
         # The law of the count can be slow, and only a close call can hang on it.
         if 0 < found.probabilities.max(initial=0) < _CLOSE_CALL:
             found = locate(self.change_prob, draws, self._prior, float(self.num_changes_prob[0]))
-        is_observed = self._is_observed
-        return found if is_observed is None else after_gaps(found, is_observed, self._prior)
+        return after_gaps(found, self._is_observed, self._prior)
 
     @property
-    def _is_observed(self) -> np.ndarray | None:
-        return None if self._whole is None else self._whole._is_observed
+    def _is_observed(self) -> Bool[np.ndarray, " n"]:
+        whole = self._whole
+        return np.ones(len(self.change_prob), bool) if whole is None else whole._is_observed
 
     @property
     def _edges(self) -> Int[np.ndarray, " k+2"]:

@@ -7,10 +7,10 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxcp._posterior import _export, _summary
-from jaxcp._posterior._change import SHARED, SharedChange, Wanted, as_shared
+from jaxcp._posterior._change import SHARED, Change, SharedChange, Wanted, as_shared
 from jaxcp._posterior._columns import (
     Column,
     decomposition,
@@ -81,13 +81,22 @@ class Posterior(PartitionPosterior):
 
     def __post_init__(self) -> None:
         vars(self)["partitions"] = {
-            name: part._showing(_whole=self) for name, part in self.partitions.items()
+            name: part._with(_whole=self) for name, part in self.partitions.items()
         }
 
     @property
-    def _is_observed(self) -> np.ndarray | None:
-        is_missing = np.isnan(self.y).reshape(len(self.y), -1).all(1)
-        return ~is_missing if is_missing.any() else None
+    def _is_observed(self) -> Bool[np.ndarray, " n"]:
+        return ~np.isnan(self.y).reshape(len(self.y), -1).all(1)
+
+    @property
+    def _own_partitions(self) -> dict[str, PartitionPosterior]:
+        """Those of single parameters or series, without any that they share."""
+        return {name: part for name, part in self.partitions.items() if name != SHARED}
+
+    @property
+    def _every_change(self) -> list[Change]:
+        """The changes of each partition in turn."""
+        return [change for part in self.partitions.values() or [self] for change in part.changes]
 
     @cached_property
     def _likelihood(self) -> Any:
@@ -158,7 +167,7 @@ class Posterior(PartitionPosterior):
         """For correlated partitions, the changes that several take part in. Otherwise none."""
         if (shared := self.partitions.get(SHARED)) is None:
             return []
-        own = {name: part.draws for name, part in self.partitions.items() if name != SHARED}
+        own = {name: part.draws for name, part in self._own_partitions.items()}
         return [as_shared(change, shared.draws, own) for change in shared.changes]
 
     def only(
@@ -184,10 +193,8 @@ class Posterior(PartitionPosterior):
         Raises:
             ValueError: If an argument is not understood, or a percentage has no meaning.
         """
-        wanted, levels = (
-            Wanted.parse(direction, min_size, parameter),
-            {c.level for c in self._columns},
-        )
+        wanted = Wanted.parse(direction, min_size, parameter)
+        levels = {column.level for column in self._columns}
         if parameter is not None and not wanted.names(self._measured, levels):
             raise ValueError(
                 f"the model has no parameter {parameter!r}, only {self._measured[:20]}"
@@ -195,22 +202,19 @@ class Posterior(PartitionPosterior):
 
         def chosen(part: Any) -> Any:
             names = set(wanted.names(part._shiftable, levels))
-            return part._showing(changes=[c for c in part.changes if wanted.accepts(c, names)])
-
-        def count(post: Posterior) -> int:
-            return sum(len(part.changes) for part in post.partitions.values() or [post])
+            return part._with(changes=[c for c in part.changes if wanted.accepts(c, names)])
 
         parts = {name: p if name == SHARED else chosen(p) for name, p in self.partitions.items()}
-        shown = chosen(self)._showing(partitions=parts)
-        left_out = count(self) - count(shown)
+        shown = chosen(self)._with(partitions=parts)
+        left_out = len(self._every_change) - len(shown._every_change)
         note = f"Only {wanted} are listed" + (
             f", which leaves out {left_out}." if left_out else "."
         )
-        return shown._showing(notes=(*self.notes, note), _review=self._review)
+        return shown._with(notes=(*self.notes, note), _review=self._review)
 
     def _for_command_line(self) -> Self:
         """The same posterior, with notes that name flags in place of Python's options."""
-        return self._showing(notes=tuple(map(as_flags, self.notes)), _review=(self.outliers, []))
+        return self._with(notes=tuple(map(as_flags, self.notes)), _review=(self.outliers, []))
 
     def bands(self, level: float = 0.9, hpd: bool = False) -> dict[str, Float[np.ndarray, "2 n"]]:
         """Credible limits for each parameter at each time, from posterior draws.

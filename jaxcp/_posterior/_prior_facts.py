@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxcp import priors
+from jaxcp._fields import is_distribution
 
 
 class PriorFacts(NamedTuple):
@@ -34,7 +35,7 @@ class PriorFacts(NamedTuple):
         facts = cls(None, False, prior.min_length, fixed or 0, prior.count_limit)
         p: Any = getattr(prior, "p", None)
         is_built_in = type(prior).__module__.startswith(priors.__name__)
-        if not (is_built_in and prior.markov and p is not None) or hasattr(p, "log_prob"):
+        if not (is_built_in and prior.markov and p is not None) or is_distribution(p):
             return facts
         p = np.asarray(p, float)[:n] if np.ndim(p) else float(p)
         # The times that a change bars lower the rate at which changes come.

@@ -172,7 +172,7 @@ class _Fit:
 
 
 def _too_early(post: "Posterior", outliers: list[Outlier]) -> list[str]:
-    last = np.flatnonzero(~np.isnan(post.y).reshape(len(post.y), -1).all(1))[-1:].tolist()
+    last = np.flatnonzero(post._is_observed)[-1:].tolist()
     if not {outlier.index for outlier in outliers}.union(post._located.points).intersection(last):
         return []
     return [
@@ -193,10 +193,7 @@ def review(post: "Posterior") -> tuple[list[Outlier], list[str]]:
             for at, label in zip(positions.tolist(), post.index[positions], strict=True)
         ]
         # Of a model that is only described, nobody can say what it lacks.
-        if (
-            not isinstance(post.model, str)
-            and (lack := fit.lack(positions, post.index)) is not None
-        ):
+        if not isinstance(post.model, str) and (lack := fit.lack(positions, post.index)):
             lacking[lack].append(name_of_column(column.name))
     notes = _too_early(post, outliers)
     for (pattern, option), names in sorted(lacking.items(), key=lambda item: -len(item[1]))[:3]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxcp._draws import interval
 from jaxcp._fields import describe
-from jaxcp._posterior._change import SHARED, Change, SharedChange
+from jaxcp._posterior._change import SHARED, SharedChange
 from jaxcp._posterior._decision import INTERVAL_LEVEL
 from jaxcp._posterior._series import short_labels
 from jaxcp._posterior._wording import listed, movements, number, probability
@@ -82,10 +82,8 @@ def _taking_part(change: SharedChange) -> list[str]:
 def _related_sections(post: "Posterior") -> list[list[Item]]:
     """The shared changes, then one table for all the partitions' own."""
     shared = [(change, _taking_part(change)) for change in post.shared_changes]
-    parts = {name: part for name, part in post.partitions.items() if name != SHARED}
-    own: list[tuple[Change, str]] = [
-        (c, name) for name, part in parts.items() for c in part.changes
-    ]
+    parts = post._own_partitions
+    own = [(change, name) for name, part in parts.items() for change in part.changes]
     shown = sorted(own, key=lambda pair: -pair[0].probability)[:_MOST_SERIES_ROWS]
     rows = [
         (change, movements(change) if change.shifts else [name])
@@ -96,16 +94,11 @@ def _related_sections(post: "Posterior") -> list[list[Item]]:
         remarks.append(f"These are the {len(shown)} most probable.")
     if steady := [name for name, part in parts.items() if not part.changes]:
         remarks.append(f"No change found in {listed(steady)}.")
+    single = " in single series" if post.y.ndim > 1 else " in single parameters"
+    table = _change_table(post.index, rows, "what changed")
     return [
         [_found(len(shared), "shared change"), *_change_table(post.index, shared, "taking part")],
-        [
-            _found(
-                len(own),
-                subject=" in single series" if post.y.ndim > 1 else " in single parameters",
-            ),
-            *_change_table(post.index, rows, "what changed"),
-            *remarks,
-        ],
+        [_found(len(own), subject=single), *table, *remarks],
     ]
 
 
@@ -163,7 +156,7 @@ def _model_line(post: "Posterior") -> str:
 
 def summarise(post: "Posterior") -> Summary:
     n, notes = len(post.y), list(post.notes)
-    if any(part.changes for part in post.partitions.values() or [post]):
+    if post._every_change:
         notes.append(
             'Each probability is that of a change in the stretch under "within". The interval '
             f"dates it, and square brackets hold a {_INTERVAL} for its size."

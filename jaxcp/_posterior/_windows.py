@@ -78,19 +78,16 @@ def _cells(change_prob: np.ndarray, baseline: np.ndarray, total: np.ndarray) -> 
     return np.stack([times[starts], peaks, np.maximum.reduceat(times, starts)])
 
 
-def _repeats(first: np.ndarray, last: np.ndarray, draws: PartitionDraws | None) -> Iterator:
+def _repeats(first: np.ndarray, last: np.ndarray, draws: PartitionDraws) -> Iterator:
     """The mean number of changes after the first in each run of 1, 2, ... consecutive cells."""
-    spans = ends = np.zeros(0, int)
-    if draws is not None:
-        draw, time = np.divmod(draws.keys, draws.n)
-        starts = np.searchsorted(first, time[:-1], "right") - 1
-        ends = np.searchsorted(last, time[1:])
-        is_pair = (draw[1:] == draw[:-1]) & (starts >= 0) & (ends < len(last))
-        spans, ends = (ends - starts)[is_pair], ends[is_pair]
+    draw, time = np.divmod(draws.keys, draws.n)
+    starts = np.searchsorted(first, time[:-1], "right") - 1
+    ends = np.searchsorted(last, time[1:])
+    is_pair = (draw[1:] == draw[:-1]) & (starts >= 0) & (ends < len(last))
+    spans, ends = (ends - starts)[is_pair], ends[is_pair]
     ending_here, within = np.zeros(len(last)), np.zeros(len(last) + 1)
     for span in range(len(last)):
-        if draws is not None:
-            ending_here += np.bincount(ends[spans == span], minlength=len(last)) / len(draws)
+        ending_here += np.bincount(ends[spans == span], minlength=len(last)) / len(draws)
         within = within[:-1] + ending_here[span:]
         yield within
 
@@ -98,7 +95,7 @@ def _repeats(first: np.ndarray, last: np.ndarray, draws: PartitionDraws | None) 
 def worthwhile(
     change_prob: Float[np.ndarray, " n"],
     baseline: Float[np.ndarray, " n"],
-    draws: PartitionDraws | None,
+    draws: PartitionDraws,
     most: float,
 ) -> Windows:
     """Every window that gains, and gains more than any window inside it.

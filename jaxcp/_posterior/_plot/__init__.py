@@ -27,8 +27,7 @@ class _Panel(NamedTuple):
 
 def _moved(post: "Posterior") -> list[str]:
     """The parameters that credibly moved, with the clearest at each change first."""
-    changes = [change for part in post.partitions.values() or [post] for change in part.changes]
-    ranked = [(rank, name) for change in changes for rank, name in enumerate(change.shifts)]
+    ranked = [(rank, name) for own in post._every_change for rank, name in enumerate(own.shifts)]
     return list(dict.fromkeys(name for _, name in sorted(ranked, key=lambda pair: pair[0])))
 
 

@@ -160,7 +160,7 @@ class Painter:
         axis.set_ylabel("standardised columns")
 
     def probabilities_by_series(self, axis: Axes) -> None:
-        parts = {name: part for name, part in self.post.partitions.items() if name != SHARED}
+        parts = self.post._own_partitions
         rows = np.array([part.change_prob for part in parts.values()])
         self._image(axis, rows, list(parts), cmap="Oranges", vmin=0, vmax=1)
         _label(axis, "P(change)")
