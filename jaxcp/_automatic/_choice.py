@@ -1,6 +1,5 @@
 """From all the readings of a series to the few models that are worth fitting."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -40,37 +39,20 @@ class Choice(NamedTuple):
     unchanged: ProductPartition | None = None
 
 
-@dataclasses.dataclass(frozen=True)
-class _Series:
-    y: Float[np.ndarray, "n ..."]
-    known: Known
-    names: Sequence[str]
-    times: Float[np.ndarray, " n"] | None
-    periods: Sequence[float]
-
-    def _sample(self, size: int) -> Bool[np.ndarray, " n"]:
-        """All the positions, or evenly spread stretches that hold about this many values."""
-        rows = self.y.reshape(len(self.y), -1)
-        observed = np.flatnonzero(~np.isnan(rows).all(1))
-        if len(observed) <= size:
-            return np.ones(len(rows), bool)
-        sample, width = np.zeros(len(rows), bool), size // _NUM_STRETCHES
-        starts = np.linspace(0, len(observed) - width, _NUM_STRETCHES).astype(int).tolist()
-        for column in rows[observed].T:  # Look where a column that seems constant does move.
-            differs = abs(column - column[np.isnan(column).argmin()]) > 0
-            if differs.any() and not any(differs[start : start + width].any() for start in starts):
-                starts.append(max(int(differs.argmax()) - width // 2, 0))
-        for start in starts:
-            sample[observed[start : start + width]] = True
-        return sample
-
-    def search(self, size: int) -> tuple[list[Reading], list[Reading]]:
-        """The readings of a sample of this size, and for a table, the best of each column."""
-        frame = Frame(self._sample(size), self.times, self.known.prior(len(self.y)))
-        if self.y.ndim == 1:
-            return Search(self.y, frame, self.known, self.periods).readings(), []
-        table = TableSearch(self.y, self.names, frame, self.known, self.periods)
-        return table.readings(), table.columns
+def _sample(rows: Float[np.ndarray, "n d"], size: int) -> Bool[np.ndarray, " n"]:
+    """All the positions, or evenly spread stretches that hold about this many values."""
+    observed = np.flatnonzero(~np.isnan(rows).all(1))
+    if len(observed) <= size:
+        return np.ones(len(rows), bool)
+    sample, width = np.zeros(len(rows), bool), size // _NUM_STRETCHES
+    starts = np.linspace(0, len(observed) - width, _NUM_STRETCHES).astype(int).tolist()
+    for column in rows[observed].T:  # Look where a column that seems constant does move.
+        differs = abs(column - column[np.isnan(column).argmin()]) > 0
+        if differs.any() and not any(differs[start : start + width].any() for start in starts):
+            starts.append(max(int(differs.argmax()) - width // 2, 0))
+    for start in starts:
+        sample[observed[start : start + width]] = True
+    return sample
 
 
 def choose(
@@ -92,13 +74,21 @@ def choose(
         _check_range(column[~np.isnan(column)])
     if len(set(names)) != len(columns):
         names = [str(number) for number in range(len(columns))]
-    series = _Series(y if len(columns) > 1 else columns[0], known, names, times, periods)
+
+    def search(size: int) -> tuple[list[Reading], list[Reading]]:
+        """The readings of a sample of this size, and for a table, the best of each column."""
+        frame = Frame(_sample(columns.T, size), times, known.prior(len(y)))
+        if len(columns) == 1:
+            return Search(columns[0], frame, known, periods).readings(), []
+        table = TableSearch(y, names, frame, known, periods)
+        return table.readings(), table.columns
+
     with on_host():
-        readings, by_column = series.search(_LONGEST_SEARCHED)
+        readings, by_column = search(_LONGEST_SEARCHED)
         most = max(len(own.changepoints) for own in readings)
         if most > 0.7 * MOST_SPLITS and len(best(readings).view.positions) > 1.5 * _SHORTER_SAMPLE:
             # The changes may be more than the candidate times can hold. A shorter sample tells.
-            again = series.search(_SHORTER_SAMPLE)
+            again = search(_SHORTER_SAMPLE)
             if len(best(again[0]).changepoints) >= _NUM_STRETCHES:
                 readings, by_column = again
         changed = [own for own in readings if own.is_changed]

@@ -1,17 +1,17 @@
 """The families for counts, for binary data, and for values without any noise."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 from jaxtyping import Float
 
 from jaxcp._automatic._grid import Table, integrate
-from jaxcp._automatic._reading import NO_CHANGE, Reading
+from jaxcp._automatic._reading import NO_CHANGE, Reading, both_readings
 from jaxcp._automatic._view import View
 from jaxcp._fields import unchecked
-from jaxcp.blocks import Bernoulli, Block, NegativeBinomial, Normal, Poisson
+from jaxcp.blocks import Bernoulli, NegativeBinomial, Normal, Poisson
 
 _LOG_CONCENTRATIONS = np.log(0.1) + np.log(3) * np.arange(8)
 _LARGEST_COUNT = 1e9  # Beyond this, differences of log gamma functions are rounding error.
@@ -31,34 +31,28 @@ def _as_mass(view: View) -> View:
     return dataclasses.replace(view, log_rest=log_rest)
 
 
-def _readings(
-    view: View, family: str, table: Table, nodes: np.ndarray, build: Callable[[float], Block]
-) -> list[Reading]:
-    """With and without changes, averaged over a setting that has a column for each of `nodes`."""
-    grid, readings = view.grid, []
-    evidence = grid.evidence(table)
-    for logs in (evidence.changed, evidence.unchanged):
-        log_evidence, best, setting = integrate(nodes, logs)
-        points = NO_CHANGE
-        if logs is evidence.changed:
-            points = grid.best_changepoints(table[:, best], evidence.odds[best])
-        readings.append(
-            Reading(
-                view=view,
-                family=family,
-                noise=("overdispersed",) if len(nodes) > 1 else (),
-                log_evidence=log_evidence,
-                changepoints=points,
-                build=partial(build, setting),
-            )
-        )
-    return readings
-
-
 def binary_readings(view: View) -> list[Reading]:
     view, block = _as_mass(view), Bernoulli(1, 1)
-    table = view.grid.table(block, view.seen)
-    return _readings(view, "binary", table, np.zeros(1), lambda _: block)
+    (table,) = view.grid.table(block, view.seen).T
+    return both_readings(view.grid, table, view, "binary", lambda: block)
+
+
+def _overdispersed(view: View, rate: float, table: Table) -> Iterator[Reading]:
+    """With and without changes, averaged over the concentrations, each of which has a column."""
+    evidence = view.grid.evidence(table)
+    for logs in (evidence.changed, evidence.unchanged):
+        log_evidence, best, log_concentration = integrate(_LOG_CONCENTRATIONS, logs)
+        points = NO_CHANGE
+        if logs is evidence.changed:
+            points = view.grid.best_changepoints(table[:, best], evidence.odds[best])
+        yield Reading(
+            view=view,
+            family="counts",
+            noise=("overdispersed",),
+            log_evidence=log_evidence,
+            changepoints=points,
+            build=partial(NegativeBinomial, 1, rate, float(np.exp(log_concentration))),
+        )
 
 
 def count_readings(view: View, counts: Float[np.ndarray, " n"]) -> list[Reading]:
@@ -68,14 +62,8 @@ def count_readings(view: View, counts: Float[np.ndarray, " n"]) -> list[Reading]
     mixed = unchecked(NegativeBinomial, shape=1.0, rate=rate, concentration=concentrations)
     # The wrappers take the counts themselves, since a cycle multiplies their exposure.
     tables = [view.grid.table(view.wrap(own), counts[view.positions]) for own in (poisson, mixed)]
-
-    def overdispersed(log_concentration: float) -> Block:
-        return NegativeBinomial(1, rate, float(np.exp(log_concentration)))
-
-    return [
-        *_readings(view, "counts", tables[0], np.zeros(1), lambda _: poisson),
-        *_readings(view, "counts", tables[1], _LOG_CONCENTRATIONS, overdispersed),
-    ]
+    plain = both_readings(view.grid, tables[0][:, 0], view, "counts", lambda: poisson)
+    return [*plain, *_overdispersed(view, rate, tables[1])]
 
 
 def noiseless_readings(view: View) -> list[Reading]:

@@ -68,10 +68,6 @@ class _Periodogram:
         return [float(self.size * self.step / own) for own in found]
 
 
-def _expected(periods: Sequence[float]) -> list[Period]:
-    return [Period(period, np.log(0.4 / len(periods))) for period in periods]
-
-
 def _refined(
     background: Background, others: list[Period], length: float, expected: list[Period]
 ) -> Period:
@@ -118,15 +114,15 @@ def find_periods(
 ) -> list[Period]:
     """Add periods, one at a time, while the evidence rises. `is_rough` describes the blocks."""
     span = np.ptp(background.times) + 1
-    expected = _expected([length for length in expected_lengths if 2 <= length <= span / 2])
+    lengths = [length for length in expected_lengths if 2 <= length <= span / 2]
+    expected = [Period(length, np.log(0.4 / len(lengths))) for length in lengths]
     found: list[Period] = []
     current = background.fit(found)
     while len(found) < _MOST_PERIODS and current.residuals.any():
         spectrum = _Periodogram(background.times, current.residuals)
         peaks = spectrum.peaks()
-        if (
-            is_rough and not found and current.phi > _SMOOTH
-        ):  # The edges of a cycle may have passed for wild.
+        if is_rough and not found and current.phi > _SMOOTH:
+            # The edges of a cycle may have passed for wild.
             raw = background.cleaned(background.values[:, None], 0)[:, 0]
             more = _Periodogram(background.times, raw).peaks()[:1]
             peaks += [p for p in more if all(abs(1 / p - 1 / q) > 0.2 / span for q in peaks)]

@@ -2,11 +2,13 @@
 
 import dataclasses
 from collections.abc import Callable, Iterable
-from functools import cached_property
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Float, Int
 
+from jaxcp._automatic._grid import Grid
 from jaxcp._automatic._view import View
 from jaxcp.blocks import Block
 
@@ -82,6 +84,22 @@ _ODDS_OF_ANOTHER_SLOPE = 0.8  # Short blocks cannot show a slope, so lines would
 # A jump that lasts is what people call a change. It takes many to show that they are the noise,
 # and then each further change is half as likely as it would be.
 _ODDS_OF_JUMPS_AS_NOISE = 1e-4
+
+
+def both_readings(
+    grid: Grid,
+    log_marginals: Float[Any, " blocks"],
+    view: View,
+    family: str,
+    build: Callable[[], Block],
+) -> list[Reading]:
+    """With and without changes, for one model."""
+    shared = partial(Reading, view=view, family=family, build=build)
+    (changed,), (unchanged,), (odds,) = grid.evidence(log_marginals[:, None])
+    return [
+        shared(log_evidence=changed, changepoints=grid.best_changepoints(log_marginals, odds)),
+        shared(log_evidence=unchanged, changepoints=NO_CHANGE),
+    ]
 
 
 def best(readings: Iterable[Reading]) -> Reading:

@@ -63,10 +63,9 @@ class Search:
 
     def readings(self) -> list[Reading]:
         """Those that agree with what is known."""
-        observed = self.y[~np.isnan(self.y)]
-        self.known.check(
-            observed, span=np.ptp(self.frame.time_of(np.flatnonzero(~np.isnan(self.y)))) + 1
-        )
+        positions = np.flatnonzero(~np.isnan(self.y))
+        observed = self.y[positions]
+        self.known.check(observed, span=np.ptp(self.frame.time_of(positions)) + 1)
         plain = View.of(self.frame, self.y)
         found = _discrete.noiseless_readings(plain)
         if np.ptp(plain.seen) == 0:
@@ -179,14 +178,13 @@ class Search:
                 break
         else:
             return None
-        all_times = self.frame.time_of(np.arange(len(self.y)))
-        view = scale.around(background.cycle(periods, all_times))
+        view = scale.around(background.cycle(periods, self.frame.all_times))
         readings = self._normal(view)
         leader = self._best(readings)
         better = background_of(scale, leader)
         is_hopeless = leader.log_weight < best([leader, *rivals]).log_weight - 2 * _HOPELESS
         if not is_hopeless and not np.array_equal(better.starts, background.starts):
             periods = self._periods(better, is_rough=False) or periods
-            view = scale.around(better.cycle(periods, all_times))
+            view = scale.around(better.cycle(periods, self.frame.all_times))
             readings = self._normal(view)
         return _Group(view, readings, periods)

@@ -26,16 +26,12 @@ def counts_around(plain: View, periods: list[Period], readings: list[Reading]) -
     """The view in which a cycle multiplies the rate of counts, by Fisher's scoring."""
     background = background_of(plain, best(own for own in readings if own.family == "level"))
     counts, starts, observed = background.values, background.starts, ~np.isnan(plain.values)
-    sizes, all_times = (
-        np.diff([*starts, len(counts)]),
-        plain.frame.time_of(np.arange(len(observed))),
-    )
-    factors = np.ones(len(observed))
+    sizes, factors = np.diff([*starts, len(counts)]), np.ones(len(observed))
     for _ in range(4):
         rates = np.add.reduceat(counts, starts) / np.add.reduceat(factors[observed], starts)
         means = np.repeat(np.maximum(rates, 0.5 / sizes), sizes) * factors[observed]
         working = np.log(factors[observed]) + np.minimum(counts / means - 1, 5)
         weighted = Background(background.times, working, starts, False, np.sqrt(means))
-        cycle = weighted.cycle(periods, all_times)
+        cycle = weighted.cycle(periods, plain.frame.all_times)
         factors = np.exp(cycle.values.clip(-_LARGEST_LOG_FACTOR, _LARGEST_LOG_FACTOR))
     return dataclasses.replace(plain.around(cycle), values=plain.values / factors)

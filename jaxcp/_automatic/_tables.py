@@ -1,7 +1,7 @@
 """Readings of a table whose columns share one partition."""
 
 import dataclasses
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -12,9 +12,8 @@ from jaxcp._automatic._candidates import splits
 from jaxcp._automatic._grid import Grid
 from jaxcp._automatic._known import Known
 from jaxcp._automatic._normal import TYPICAL_LENGTH, log_occam_of_variance
-from jaxcp._automatic._reading import NO_CHANGE, Reading, best, log_total
+from jaxcp._automatic._reading import NO_CHANGE, Reading, best, both_readings, log_total
 from jaxcp._automatic._scales import mean_square
-from jaxcp._automatic._scores import normal_scores
 from jaxcp._automatic._search import Search
 from jaxcp._automatic._view import Frame, View
 from jaxcp._fields import unchecked
@@ -91,7 +90,7 @@ class TableSearch:
                 raise ValueError('transform="log" needs positive values')
             options = [([view.logged() for view in views], (Transformed,))]
         elif self.known.transform != "none":
-            knots = [normal_scores(v.values, v.seen, np.sqrt(12 * v.rounding)).knots for v in views]
+            knots = [view.scores.knots for view in views]
             wrapper = partial(Transformed, knots=tuple(map(list, zip(*knots, strict=True))))
             options.append(([view.scored() for view in views], (wrapper,)))
         for columns, wrappers in options:
@@ -124,17 +123,6 @@ class TableSearch:
         singles = tree_index(stacked(block, block.statistics(y), len(y)), self._rows.positions)
         return self._grid.statistics(block, join(singles, stacked(block, block.empty(), 1)))
 
-    def _readings(
-        self, view: View, family: str, column: Any, build: Callable[[], Block]
-    ) -> list[Reading]:
-        """With and without changes, from every block's log marginal."""
-        grid, shared = self._grid, partial(Reading, view=view, family=family, build=build)
-        (changed,), (unchanged,), (odds,) = grid.evidence(column[:, None])
-        return [
-            shared(log_evidence=changed, changepoints=grid.best_changepoints(column, odds)),
-            shared(log_evidence=unchanged, changepoints=NO_CHANGE),
-        ]
-
     def _separate(self, separate: list[list[Reading]]) -> list[Reading]:
         """Each column has the block that suits it alone, and pays what that choice cost it."""
         pairs = zip(self.columns, self.y.T, strict=True)
@@ -143,9 +131,8 @@ class TableSearch:
         totals = np.array([log_total(own) for own in separate]) - _LOG_ODDS_OF_ALL_FAMILIES
         costs = totals - np.logaddexp(alone.changed, alone.unchanged)
         view = dataclasses.replace(self._rows, log_occam=costs.sum())
-        changed, unchanged = self._readings(
-            view, "columns", table.sum(1), partial(self._joined, self.columns)
-        )
+        build = partial(self._joined, self.columns)
+        changed, unchanged = both_readings(self._grid, table.sum(1), view, "columns", build)
         still = [[reading for reading in own if not reading.is_changed] for own in separate]
         if not all(still):
             return [changed]
@@ -180,7 +167,8 @@ class TableSearch:
             return Columns({name: Normal(*own) for name, *own in each})
 
         view = dataclasses.replace(scale.view, log_occam=occam)
-        return self._readings(view, "level", block.log_marginal(stats).sum(1), build)
+        table = block.log_marginal(stats).sum(1)
+        return both_readings(self._grid, table, view, "level", build)
 
     def _covariance(self, scale: _Scale) -> Iterator[Reading]:
         """A mean and a covariance in each block, about the covariance of successive differences."""
@@ -199,7 +187,7 @@ class TableSearch:
             table = MultivariateNormal(loc, kappa, d + 1 + worth, worth * noise).log_marginal(stats)
             prior_scale = worth * noise + TYPICAL_LENGTH * rounding
             build = partial(MultivariateNormal, loc, kappa, d + 1 + worth, prior_scale, self.names)
-            for reading in self._readings(scale.view, "covariance", table, build):
+            for reading in both_readings(self._grid, table, scale.view, "covariance", build):
                 # Every entry of `noise` was fitted, and pays as in Schwarz's rule.
                 known_from = min(size, (1 + len(reading.changepoints)) * (worth + d))
                 occam = d * (d + 1) / 4 * np.log(known_from) + d + np.log(len(_WORTHS))

@@ -13,7 +13,7 @@ from jaxcp._automatic._candidates import likely_cuts
 from jaxcp._automatic._cycles import Cycle
 from jaxcp._automatic._grid import ChangePrior, Grid
 from jaxcp._automatic._scales import NORMAL_MAD, mean_square, resolution, running_median
-from jaxcp._automatic._scores import normal_scores
+from jaxcp._automatic._scores import Scores, normal_scores
 from jaxcp.blocks import Block, Ignoring
 from jaxcp.blocks._differenced import Differenced, Lagged
 from jaxcp.blocks._robust import OUTLIER_SCALE
@@ -39,6 +39,10 @@ class Frame:
 
     def time_of(self, positions: Int[np.ndarray, " size"]) -> Float[np.ndarray, " size"]:
         return positions * 1.0 if self.times is None else self.times[positions] - self.times[0]
+
+    @cached_property
+    def all_times(self) -> Float[np.ndarray, " n"]:
+        return self.time_of(np.arange(len(self.sample)))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -117,14 +121,17 @@ class View:
             transform="log",
         )
 
+    @cached_property
+    def scores(self) -> Scores:
+        return normal_scores(self.values, self.seen, np.sqrt(12 * self.rounding))
+
     def scored(self) -> Self:
         """Normal scores, which stand for a distribution of any shape."""
-        scores = normal_scores(self.values, self.seen, np.sqrt(12 * self.rounding))
         return self._inside(
-            partial(Transformed, knots=scores.knots),
-            values=scores.values,
-            log_occam=self.log_occam + scores.log_jacobian,
-            rounding=scores.rounding,
+            partial(Transformed, knots=self.scores.knots),
+            values=self.scores.values,
+            log_occam=self.log_occam + self.scores.log_jacobian,
+            rounding=self.scores.rounding,
             transform="scores",
         )
 

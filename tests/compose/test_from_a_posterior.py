@@ -123,7 +123,7 @@ def test_forecast_says_what_it_assumes():
         (pd.Index(["a", "b"]), ["1", "2"]),
     ],
 )
-def testfuture_labels(index, expected):
+def test_future_labels(index, expected):
     assert future_labels(index, 2).astype(str).tolist() == expected
 
 
