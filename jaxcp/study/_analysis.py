@@ -84,7 +84,7 @@ def posterior_summary(
     }
 
 
-def _partition(found: Any, mode: Array, mode_prob: Array) -> dict[str, Array]:
+def _partition(found: Any, mode: ArrayLike, mode_prob: ArrayLike) -> dict[str, Any]:
     return {
         "change_prob": found.change_prob,
         "num_changes_prob": found.num_changes_prob,
@@ -122,11 +122,8 @@ def fit_summary(
 
     def summarise(own: Any) -> dict[str, Any]:
         (mode, mode_prob), law = own.top_partitions(1)[0], own.num_changes_prob
-        return {
-            "change_prob": own.change_prob,
+        return _partition(own, np.isin(np.arange(n), mode), np.float64(mode_prob)) | {
             "num_changes_prob": np.pad(law, (0, n - len(law))),
-            "mode": np.isin(np.arange(n), mode),
-            "mode_prob": np.float64(mode_prob),
             "reported": np.isin(np.arange(n), own.changepoints),
         }
 

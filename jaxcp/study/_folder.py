@@ -1,6 +1,7 @@
 """A study's folder: a manifest that says which study it is, and one file per finished batch."""
 
 import contextlib
+import dataclasses
 import math
 import os
 import warnings
@@ -15,12 +16,12 @@ from jaxcp.study._layout import build
 from jaxcp.study._results import Batch, Results, StudyWarning, report
 from jaxcp.study._work import Work
 
-BATCH_KIND, BATCH_VERSION = "study batch", 1
-_MANIFEST_KIND, _MANIFEST_VERSION = "study manifest", 2
+_KIND, _VERSION = "study manifest", 2
 _MANIFEST = "study.npz"
 _BATCHES = "batch-*.npz"
 
 
+@dataclasses.dataclass
 class Folder:
     """The stored part of one study.
 
@@ -31,21 +32,18 @@ class Folder:
         earlier: What `history` tells of the runs before the last change of environment.
     """
 
-    def __init__(self, path: Path, study: str, identity: Identity, num_replicates: int) -> None:
-        self.path, self.study, self.identity = path, study, identity
-        self.num_replicates = num_replicates
-        self.earlier: list[dict[str, Any]] = []
+    path: Path
+    study: str
+    identity: Identity
+    num_replicates: int
+    earlier: list[dict[str, Any]] = dataclasses.field(default_factory=list)
 
     @classmethod
     def open(cls, path: Path) -> Self:
         if not (path / _MANIFEST).is_file():
             raise FileNotFoundError(f"{path} is not a study folder: it has no {_MANIFEST}.")
-        stored = _storage.read(path / _MANIFEST, kind=_MANIFEST_KIND, version=_MANIFEST_VERSION)[1]
-        folder = cls(
-            path, stored["study"], Identity(**stored["identity"]), stored["num_replicates"]
-        )
-        folder.earlier = stored.get("earlier", [])
-        return folder
+        stored = _storage.read(path / _MANIFEST, kind=_KIND, version=_VERSION).metadata
+        return cls(path, **stored | {"identity": Identity(**stored["identity"])})
 
     @classmethod
     def claim(cls, path: Path, work: Work, num_replicates: int, *, trust: bool) -> Self:
@@ -58,7 +56,7 @@ class Folder:
         except (FileNotFoundError, _storage.DamagedFileError) as error:
             folder = cls(path, work.identity.digest(), work.identity, num_replicates)
             # Reading the batches refuses any that another study wrote.
-            num_batches = sum(1 for _ in folder.batches(lambda *_: None))
+            num_batches = sum(1 for _ in folder.batches())
             if isinstance(error, _storage.DamagedFileError):
                 if not num_batches:  # Then nothing shows that the file is ours to replace.
                     error.add_note("Move it away, or choose another folder.")
@@ -71,7 +69,7 @@ class Folder:
 
     def _resume(self, work: Work, num_replicates: int, trust: bool) -> None:
         try:
-            notes = _resume.check(self.identity, work, self.batches(lambda *_: None), trust=trust)
+            notes = _resume.check(self.identity, work, self.batches(), trust=trust)
         except _resume.DifferentStudyError as reason:
             raise ValueError(
                 f"{self.path} holds a different study: {reason}. Choose another folder, or read "
@@ -95,8 +93,7 @@ class Folder:
             "num_replicates": self.num_replicates,
             "earlier": self.earlier,
         }
-        file = self.path / _MANIFEST
-        _storage.write(file, {}, manifest, kind=_MANIFEST_KIND, version=_MANIFEST_VERSION)
+        _storage.write(self.path / _MANIFEST, {}, manifest, kind=_KIND, version=_VERSION)
 
     def history(self) -> list[dict[str, Any]]:
         known = {name for run in self.earlier for name in run["batches"]}
@@ -112,27 +109,26 @@ class Folder:
         return self.path / f"batch-{span[0]:06d}-{span[-1]:06d}.npz"
 
     def save(self, batch: Batch) -> None:
-        arrays, metadata = batch.to_record()
-        metadata["study"] = self.study
-        file = self.file(batch.indices)
-        _storage.write(file, arrays, metadata, kind=BATCH_KIND, version=BATCH_VERSION)
+        _storage.write_atomically(self.file(batch.indices), batch.encode(self.study))
 
-    def batches(self, on_damage: Callable[[Path, Exception], None]) -> Iterator[Batch]:
+    def batches(
+        self, on_damage: Callable[[Path, Exception], None] = lambda *_: None
+    ) -> Iterator[Batch]:
         """Each sound batch, read one at a time."""
         for file in sorted(self.path.glob(_BATCHES)):
             try:
-                arrays, metadata, _ = _storage.read(file, kind=BATCH_KIND, version=BATCH_VERSION)
+                batch, study = Batch.decode(file.read_bytes(), str(file))
             except _storage.DamagedFileError as error:
                 on_damage(file, error)
             except FileNotFoundError:  # Another host has just set it aside.
                 continue
             else:
-                if metadata["study"] != self.study:
+                if study != self.study:
                     raise ValueError(
                         f"{file} belongs to a different study. Move it away, or choose another "
                         "folder."
                     )
-                yield Batch.from_record(arrays, metadata)
+                yield batch
 
 
 def set_aside(file: Path, error: Exception) -> None:

@@ -1,6 +1,5 @@
 """A grid of settings. Inside a study, fit number r · cells + c is replicate r of cell c."""
 
-import itertools
 import math
 from collections.abc import Iterator, Mapping, Sized
 from typing import Any, TypeAlias
@@ -9,6 +8,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PyTree
+
+from jaxcp.study._layout import hashable
 
 # By name, a list of numbers or of equally long lists, or a dict of like pytrees by their labels.
 Axes: TypeAlias = Mapping[str, Any]
@@ -51,12 +52,12 @@ class Grid:
         return {name: axis[i] for (name, axis), i in zip(self._values.items(), place, strict=True)}
 
     def places(self) -> Iterator[tuple[int, ...]]:
-        return itertools.product(*map(range, self.shape))
+        return np.ndindex(self.shape)
 
     def columns(self, place: tuple[int, ...]) -> dict[str, Any]:
         """A cell's entries in a table."""
-        found = {name: axis[i] for (name, axis), i in zip(self.labels.items(), place, strict=True)}
-        return {name: _hashable(label) for name, label in found.items()}
+        axes = zip(self.labels.items(), place, strict=True)
+        return {name: hashable(labels[i]) for (name, labels), i in axes}
 
 
 def arrange(stack: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -103,7 +104,3 @@ def _stack(name: str, values: list[Any]) -> PyTree:
         f"The values of grid[{name!r}] must differ only in their numbers, since one program serves "
         "them all. For other differences, run a study for each with the same key."
     )
-
-
-def _hashable(label: Any) -> Any:
-    return tuple(map(_hashable, label)) if isinstance(label, list) else label

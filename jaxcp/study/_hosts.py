@@ -13,8 +13,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxcp import _storage
-from jaxcp.study._folder import BATCH_KIND, BATCH_VERSION
 from jaxcp.study._results import Batch
 
 # The coordinator ends the job when a process dies, so waiting for a live one is safe.
@@ -52,14 +50,8 @@ def pool_progress(study: str, done: np.ndarray) -> np.ndarray:
 
 def swap_batches(batches: Iterable[Batch]) -> Iterator[Batch]:
     """Offer this host's batches, and yield those of every other host."""
-    messages = (
-        _storage.encode(*batch.to_record(), kind=BATCH_KIND, version=BATCH_VERSION)
-        for batch in batches
-    )
-    for host, message in _swap(messages):
-        source = f"A batch from host {host}"
-        record = _storage.decode(message, kind=BATCH_KIND, version=BATCH_VERSION, source=source)
-        yield Batch.from_record(record.arrays, record.metadata)
+    for host, message in _swap(batch.encode() for batch in batches):
+        yield Batch.decode(message, f"A batch from host {host}")[0]
 
 
 def _gather(value: Any) -> list[Any]:

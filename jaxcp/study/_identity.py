@@ -123,20 +123,21 @@ class _ProgramHasher:
         numbers: dict[Any, int] = {}
         unmarked: dict[Any, Any] = {}  # A mark changes no value, so it is read through.
 
+        def source(atom: Any) -> Any:
+            return atom if isinstance(atom, Literal) else unmarked.get(atom, atom)
+
         def atoms(variables: Any) -> list[str]:
             return [
                 f"{_describe_array(atom.val)}:{atom.aval}"
                 if isinstance(atom, Literal)
                 else f"v{numbers.setdefault(atom, len(numbers))}:{atom.aval}"
-                for atom in (x if isinstance(x, Literal) else unmarked.get(x, x) for x in variables)
+                for atom in map(source, variables)
             ]
 
         lines: list[Any] = [atoms(jaxpr.constvars), atoms(jaxpr.invars)]
         for equation in jaxpr.eqns:
             if _marks.mark_of(equation):
-                atom = equation.invars[0]
-                known = not isinstance(atom, Literal) and atom in unmarked
-                unmarked[equation.outvars[0]] = unmarked[atom] if known else atom
+                unmarked[equation.outvars[0]] = source(equation.invars[0])
                 continue
             name = equation.primitive.name
             self.saw_callback |= name in ("pure_callback", "io_callback")

@@ -28,7 +28,7 @@ def arrays_in(layout: Layout, path: str = "result") -> Iterator[tuple[str, Layou
         yield path, layout
     children = layout.get("children", [])
     for key, child in zip(layout.get("keys", range(len(children))), children, strict=True):
-        yield from arrays_in(child, f"{path}[{_hashable(key)!r}]")
+        yield from arrays_in(child, f"{path}[{hashable(key)!r}]")
 
 
 def summarise(layout: Layout) -> str:
@@ -44,7 +44,7 @@ def build(layout: Layout, leaves: Iterator[Any]) -> PyTree:
         return next(leaves)
     children = [build(child, leaves) for child in layout["children"]]
     if layout["type"] == "dict":
-        return dict(zip(map(_hashable, layout["keys"]), children, strict=True))
+        return dict(zip(map(hashable, layout["keys"]), children, strict=True))
     return tuple(children) if layout["type"] == "tuple" else children
 
 
@@ -60,5 +60,6 @@ def _jsonable(key: Any) -> Any:
     return key if isinstance(key, str | int | float | None) else str(key)
 
 
-def _hashable(key: Any) -> Any:
-    return tuple(map(_hashable, key)) if isinstance(key, list) else key
+def hashable(key: Any) -> Any:
+    """A key or label from JSON, with tuples for its lists."""
+    return tuple(map(hashable, key)) if isinstance(key, list) else key

@@ -24,11 +24,9 @@ class HostReplicate(Replicate):
 
     is_opaque = True
 
-    def __init__(self, design: Design, options: Options, total: int, num_keys: int) -> None:
-        simulating = design._replace(analyse=lambda key, y, *_: (jax.random.key_data(key), y))
-        super().__init__(*simulating, num_keys)
-        self._analyse, self._inputs = design.analyse, copy.copy(self)
-        self._num_keys = num_keys
+    def __init__(self, design: Design, options: Options, total: int) -> None:
+        super().__init__(design._replace(analyse=lambda key, y, *_: (jax.random.key_data(key), y)))
+        self._design, self._inputs = design, copy.copy(self)
         self.batch_size = min(options.batch_size or _BATCH_SIZE, total)
         plain = Options(options.devices, self.batch_size, num_threads=1)
         self._simulator = Executor(self._inputs, plain, total)
@@ -45,12 +43,12 @@ class HostReplicate(Replicate):
         for row, number in enumerate(span):
             words, y = self._inputs.unflatten([leaf[row] for leaf in simulated.leaves])
             key = jax.random.wrap_key_data(words, impl=jax.random.key_impl(self.key))
-            place, _ = locate(number // self._num_keys, self.grid.shape)
+            place, _ = locate(number // self._design.num_keys, self.grid.shape)
             setting = [self.grid.setting(place)] if self.grid else []
             try:
                 if number in simulated.errors:
                     raise ValueError(f"simulate {simulated.errors[number]}")
-                results.append(self._analyse(key, y, *setting))
+                results.append(self._design.analyse(key, y, *setting))
             except MemoryError:
                 raise
             except Exception as error:  # The user's code may raise anything.

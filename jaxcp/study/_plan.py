@@ -28,7 +28,6 @@ class Options:
     vmap_size: int | None = None
     num_threads: int | None = None
     memory_budget: float | None = None
-    on_host: bool = False
 
 
 @dataclasses.dataclass(frozen=True)

@@ -35,19 +35,22 @@ def replicate_keys(key: PRNGKeyArray, index: ArrayLike) -> tuple[PRNGKeyArray, P
 
 
 class Design(NamedTuple):
-    """What the user's study consists of."""
+    """What a study consists of.
+
+    With `num_keys` above 1, that many consecutive numbers analyse one fit's series, each with a
+    key that the study itself does not use.
+    """
 
     simulate: Callable[..., Any]
     analyse: Callable[..., PyTree]
     key: PRNGKeyArray
     grid: Grid
+    on_host: bool = False
+    num_keys: int = 1
 
 
 class Replicate:
     """`simulate` and `analyse`, traced once at the ambient precision.
-
-    With `num_keys` above 1, that many consecutive numbers analyse one fit's series, each with a
-    key that the study itself does not use.
 
     Attributes:
         jaxpr: The program, as a function of the fit's number.
@@ -59,15 +62,8 @@ class Replicate:
 
     is_opaque = False
 
-    def __init__(
-        self,
-        simulate: Callable[..., Any],
-        analyse: Callable[..., PyTree],
-        key: PRNGKeyArray,
-        grid: Grid | None = None,
-        num_keys: int = 1,
-    ) -> None:
-        self.key, self.grid = _typed_key(key), grid or Grid(None)
+    def __init__(self, design: Design) -> None:
+        self.key, self.grid, num_keys = _typed_key(design.key), design.grid, design.num_keys
         # As plain numbers the key is tied to no device.
         key_data = np.asarray(jax.random.key_data(self.key))
         generator = jax.random.key_impl(self.key)
@@ -83,11 +79,11 @@ class Replicate:
             simulate_key, analyse_key = replicate_keys(root, index)
             if num_keys > 1:
                 analyse_key = jax.random.fold_in(analyse_key, turn)
-            y = simulate(simulate_key, *setting)
+            y = design.simulate(simulate_key, *setting)
             for position, leaf in enumerate(filter(_is_numeric_tracer, jax.tree.leaves(y))):
                 _marks.mark(leaf, _marks.DATA, str(position))
             try:
-                result = analyse(analyse_key, y, *setting)
+                result = design.analyse(analyse_key, y, *setting)
             except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError) as e:
                 raise TypeError(
                     "analyse needs the values of an array, but a study traces it as jax.jit does. "

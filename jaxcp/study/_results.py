@@ -8,8 +8,11 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxcp import _storage
 from jaxcp.study._grid import arrange, locate
 from jaxcp.study._layout import Layout, arrays_in
+
+_KIND, _VERSION = "study batch", 1
 
 
 class StudyWarning(UserWarning):
@@ -23,18 +26,20 @@ class Batch(NamedTuple):
     leaves: list[np.ndarray]
     errors: dict[int, str]
 
-    def to_record(self) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+    def encode(self, study: str = "") -> bytes:
+        """The content of a file that belongs to this study, or of a message to another host."""
         arrays = {f"leaf{number}": leaf for number, leaf in enumerate(self.leaves)}
         span = {"start": self.indices.start, "stop": self.indices.stop}
-        return arrays, span | {"errors": self.errors}
+        metadata = span | {"errors": self.errors, "study": study}
+        return _storage.encode(arrays, metadata, kind=_KIND, version=_VERSION)
 
     @classmethod
-    def from_record(cls, arrays: dict[str, np.ndarray], metadata: dict[str, Any]) -> Self:
-        return cls(
-            range(metadata["start"], metadata["stop"]),
-            [arrays[f"leaf{number}"] for number in range(len(arrays))],
-            {int(index): message for index, message in metadata["errors"].items()},
-        )
+    def decode(cls, content: bytes, source: str) -> tuple[Self, str]:
+        """The batch, and the study that it belongs to."""
+        arrays, metadata, _ = _storage.decode(content, kind=_KIND, version=_VERSION, source=source)
+        leaves = [arrays[f"leaf{number}"] for number in range(len(arrays))]
+        errors = {int(index): message for index, message in metadata["errors"].items()}
+        return cls(range(metadata["start"], metadata["stop"]), leaves, errors), metadata["study"]
 
 
 class Results:

@@ -1,7 +1,6 @@
 """The driver of a simulation study."""
 
 import os
-import sys
 from collections.abc import Callable, Sequence
 from numbers import Real
 from pathlib import Path
@@ -13,6 +12,7 @@ from jax.typing import DTypeLike
 from jaxtyping import PRNGKeyArray, PyTree
 
 from jaxcp._fields import require_count
+from jaxcp._progress import is_shown
 from jaxcp.study import _hosts
 from jaxcp.study._folder import Folder, set_aside
 from jaxcp.study._grid import Axes, Grid
@@ -99,8 +99,8 @@ def run(
     """
     require_count("num_replicates", num_replicates, 1)
     num_replicates, precision = int(num_replicates), _precision(dtype)
-    options = _options(devices, batch_size, vmap_size, num_threads, memory_budget, on_host)
-    design = Design(simulate, analyse, key, Grid(grid))
+    options = _options(devices, batch_size, vmap_size, num_threads, memory_budget)
+    design = Design(simulate, analyse, key, Grid(grid), on_host)
     total = num_replicates * design.grid.size
 
     with jax.enable_x64(precision == "float64"):
@@ -119,11 +119,7 @@ def run(
 
 
 def _complete(
-    results: Results,
-    folder: Folder | None,
-    digest: str,
-    work: Work,
-    progress: bool | None,
+    results: Results, folder: Folder | None, digest: str, work: Work, progress: bool | None
 ) -> None:
     """Fill `results` from the folder, from this host's share of the work, and from other hosts."""
     stored = []
@@ -164,10 +160,8 @@ def _complete(
 def _progress_bar(progress: bool | None, pending: int, finished: int) -> Any:
     from tqdm import tqdm
 
-    if progress is None:
-        progress = sys.stderr.isatty() or "ipykernel" in sys.modules
     finished //= jax.process_count()
-    hidden = not progress or jax.process_index() > 0
+    hidden = not is_shown(progress) or jax.process_index() > 0
     label = "study" if jax.process_count() == 1 else "study, host 0"
     return tqdm(
         desc=label, total=finished + pending, initial=finished, unit=" replicates", disable=hidden
@@ -180,7 +174,6 @@ def _options(
     vmap_size: int | None,
     num_threads: int | None,
     memory_budget: float | None,
-    on_host: bool,
 ) -> Options:
     counts = {"batch_size": batch_size, "vmap_size": vmap_size, "num_threads": num_threads}
     for name, count in counts.items():
@@ -194,7 +187,7 @@ def _options(
     here = jax.process_index()
     if not np.iterable(devices) or {getattr(d, "process_index", None) for d in devices} != {here}:
         raise ValueError(f"devices must be a list from jax.local_devices(), got {devices!r}.")
-    return Options(list(devices), batch_size, vmap_size, num_threads, memory_budget, on_host)
+    return Options(list(devices), batch_size, vmap_size, num_threads, memory_budget)
 
 
 def _precision(dtype: DTypeLike) -> str:

@@ -16,7 +16,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PRNGKeyArray
 from numpy.typing import ArrayLike
 
-from jaxcp._fields import require_count
+from jaxcp._fields import is_traced, require_count
 from jaxcp.study import _marks
 from jaxcp.study._scores import as_changepoints
 
@@ -51,7 +51,7 @@ class Scenario:
     @property
     def partition(self) -> Bool[np.ndarray, " n"]:
         """True where an observation opens a new block."""
-        xp: Any = jnp if _is_traced(self.changepoints) else np
+        xp: Any = jnp if is_traced(self.changepoints) else np
         return xp.isin(np.arange(self.n), self.changepoints)
 
     @property
@@ -211,16 +211,12 @@ class _NotFixed(dict[str, np.ndarray]):
         )
 
 
-def _is_traced(values: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
-
-
 class _Blocks:
     """Checks a builder's arguments, and spreads values per block over time."""
 
     def __init__(self, n: int, changepoints: ArrayLike, **values: ArrayLike) -> None:
         require_count("n", n, 1)
-        self.is_traced = _is_traced((changepoints, values))
+        self.is_traced = is_traced(changepoints, values)
         self.xp: Any = jnp if self.is_traced else np
         self._faults: list[tuple[Array, str]] = []
         self.points = self._points(changepoints, n)
@@ -240,11 +236,9 @@ class _Blocks:
             raise ValueError(f"{rule}, {finding()}.")
 
     def _points(self, changepoints: ArrayLike, n: int) -> Any:
-        if not _is_traced(changepoints):
-            points, given = (
-                as_changepoints(changepoints, "changepoints", n),
-                np.asarray(changepoints),
-            )
+        if not is_traced(changepoints):
+            points = as_changepoints(changepoints, "changepoints", n)
+            given = np.asarray(changepoints)
             if given.dtype != bool and not np.array_equal(given, points):
                 raise ValueError(f"changepoints must increase and must not list 0, got {given}.")
             return points

@@ -240,13 +240,9 @@ def power_curve(
             )
             shares = np.array([h / len(x) for h, x in zip(hits, sets, strict=True) if len(x)])
             rest = {"false_alarms": np.mean(reports > hits), "any_change": np.mean(reports > 0)}
-        return {
-            "replicates": [len(rows)],
-            "power": shares.mean() if len(shares) else np.nan,
-            "standard_error": shares.std(ddof=1) / len(shares) ** 0.5
-            if shares[1:].size
-            else np.nan,
-        } | rest
+        power = shares.mean() if len(shares) else np.nan
+        error = shares.std(ddof=1) / len(shares) ** 0.5 if len(shares) > 1 else np.nan
+        return {"replicates": [len(rows)], "power": power, "standard_error": error} | rest
 
     return tabulate(partitions, grid, columns)
 
@@ -287,8 +283,10 @@ def _true_paths(cell: Cell, truth: Any) -> np.ndarray:
     if paths.shape not in ((), (n,), (count, n)):
         form = f"one value for each of {n} times, or such a row for each of {count} replicates"
         raise _wrong_form("truth", form, paths)
-    _refuse_failed(np.isnan(paths).any(1) if paths.ndim == 2 else np.zeros(1, bool), "truth", "NaN")
-    return paths if paths.ndim == 2 else np.broadcast_to(paths, (1, n))
+    if paths.ndim < 2:
+        return np.broadcast_to(paths, (1, n))
+    _refuse_failed(np.isnan(paths).any(1), "truth", "NaN")
+    return paths
 
 
 def _true_sets(cell: Cell, truth: Any) -> list[Any]:

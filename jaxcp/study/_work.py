@@ -19,16 +19,15 @@ class Work:
 
     def __init__(self, design: Design, options: Options, share: int) -> None:
         self._design, self._options, self._share = design, options, share
-        self.replicate = self._trace(options, share, 1)
-
-    def _trace(self, options: Options, share: int, num_keys: int) -> Replicate:
-        if options.on_host:
-            return HostReplicate(self._design, options, share, num_keys)
-        return Replicate(*self._design, num_keys)
+        self.replicate = (
+            HostReplicate(design, options, share) if design.on_host else Replicate(design)
+        )
 
     @functools.cached_property
     def executor(self) -> Executor | HostReplicate:
-        return _executor(self.replicate, self._options, self._share)
+        if isinstance(self.replicate, HostReplicate):
+            return self.replicate
+        return Executor(self.replicate, self._options, self._share)
 
     @functools.cached_property
     def identity(self) -> Identity:
@@ -43,19 +42,13 @@ class Work:
 
     @functools.cached_property
     def _with_other_keys(self) -> Executor | HostReplicate:
-        options = Options(self._options.devices, NUM_RERUNS, on_host=self._options.on_host)
-        replicate = self._trace(options, self._share * NUM_RERUNS, NUM_RERUNS)
-        replicate.narrow_to(self.replicate.layout)
-        return _executor(replicate, options, NUM_RERUNS)
+        design = self._design._replace(num_keys=NUM_RERUNS)
+        work = Work(design, Options(self._options.devices, NUM_RERUNS), self._share * NUM_RERUNS)
+        work.replicate.narrow_to(self.replicate.layout)
+        return work.executor
 
     def rerun(self, number: int) -> list[list[np.ndarray]]:
         """The sound results of analysing one fit's series with other keys."""
         batch = self._with_other_keys.compute(range(number * NUM_RERUNS, (number + 1) * NUM_RERUNS))
         rows = [row for row, each in enumerate(batch.indices) if each not in batch.errors]
         return [[leaf[row] for leaf in batch.leaves] for row in rows]
-
-
-def _executor(replicate: Replicate, options: Options, share: int) -> Executor | HostReplicate:
-    return (
-        replicate if isinstance(replicate, HostReplicate) else Executor(replicate, options, share)
-    )

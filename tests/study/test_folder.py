@@ -8,11 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from study import toy_study
-from study.toy_study import analyse, assert_same, fragile, run, simulate
+from study.toy_study import analyse, assert_same, fragile, run, simulate, traced
 
 from jaxcp import study
 from jaxcp.study import _identity
-from jaxcp.study._replicate import Replicate
 
 pytestmark = pytest.mark.filterwarnings("error::jaxcp.study.StudyWarning")
 FIXTURE = Path(__file__).parent / "format_1"
@@ -119,8 +118,7 @@ def test_the_digest_sees_every_constant_but_no_name(x64):
             start = y + jax.random.uniform(noise_key)
             return jax.lax.scan(jax.jit(step), start, length=length)[0]
 
-        replicate = Replicate(simulate, looped, jax.random.key(0))
-        return _identity.identify(replicate, "float64", "cpu").digest()
+        return _identity.identify(traced(looped), "float64", "cpu").digest()
 
     assert digest() == digest(name="renamed") == digest(inner=1 + 2e-16)
     variants = [{}, {"table": 1e-9}, {"inner": 1 + 1e-9}, {"length": 4}, {"seed": 1}]

@@ -5,13 +5,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from study.toy_study import analyse, assert_same, fragile, run, simulate
+from study.toy_study import analyse, assert_same, fragile, run, simulate, traced
 
 from jaxcp import study
 from jaxcp.study import _marks
 from jaxcp.study._executor import Executor, _bytes_per_device
 from jaxcp.study._plan import Options, first_plan, smaller_plan
-from jaxcp.study._replicate import Replicate
 
 pytestmark = pytest.mark.filterwarnings("error::jaxcp.study.StudyWarning")
 
@@ -60,7 +59,7 @@ def test_large_batched_factorisations_get_one_thread(shape, threads, monkeypatch
         return jnp.linalg.cholesky(jnp.eye(shape[-1]) + jnp.full(shape, y[0]))
 
     monkeypatch.setattr("jaxcp.study._plan._num_cores", lambda: 4)
-    replicate = Replicate(simulate, factorise, jax.random.key(0))
+    replicate = traced(factorise)
     assert Executor(replicate, Options(jax.devices("cpu")[:1]), 8).plan.num_threads == threads
 
 
@@ -124,7 +123,7 @@ def test_running_out_of_memory_is_not_blamed_on_a_replicate(monkeypatch):
 
 
 def test_batches_shrink_to_the_memory_budget():
-    wide = Replicate(simulate, lambda key, y: jnp.tile(y, 50_000), jax.random.key(0))  # 1 MB
+    wide = traced(lambda key, y: jnp.tile(y, 50_000))  # 1 MB
     options = Options(jax.devices()[:1], num_threads=2, memory_budget=21e6)
     assert first_plan(options, 4000).steps > 50
     executor = Executor(wide, options, 4000)
@@ -141,7 +140,7 @@ def test_a_program_too_large_to_compile_is_halved(monkeypatch):
         return compile_batch(self, steps, vmap_size)
 
     monkeypatch.setattr(Executor, "_compile", limited)
-    replicate = Replicate(simulate, analyse, jax.random.key(0))
+    replicate = traced(analyse)
     assert Executor(replicate, Options(jax.devices()[:1], num_threads=1), 1024).batch_size == 8
 
 

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxcp import study
+from jaxcp.study._grid import Grid
+from jaxcp.study._replicate import Design, Replicate
 
 
 def simulate(key):
@@ -27,6 +29,10 @@ def analyse(key, y):
 def run(**options):
     defaults = {"simulate": simulate, "analyse": analyse, "num_replicates": 23}
     return study.run(**(defaults | {"key": jax.random.key(0)} | options))
+
+
+def traced(analyse):
+    return Replicate(Design(simulate, analyse, jax.random.key(0), Grid(None)))
 
 
 def assert_same(first, second):
