@@ -9,7 +9,6 @@ from jaxcp.cli import _presets
 from jaxcp.io import _options
 
 PICTURES = (".png", ".svg", ".pdf")
-_AUTOMATIC = "expected_changes", "family", "noise", "period", "transform", "min_length"
 _FOR_A_NAMED_MODEL = "jumps", "changing_cycle"
 
 
@@ -153,7 +152,7 @@ def check(arguments: argparse.Namespace) -> None:
 
 def stated(arguments: argparse.Namespace) -> dict[str, Any]:
     """What the user has said about the model, by the names that `fit` gives it."""
-    given = {name: getattr(arguments, name) for name in (*_AUTOMATIC, *_FOR_A_NAMED_MODEL)}
+    given = {name: getattr(arguments, name) for name in (*_presets.AUTOMATIC, *_FOR_A_NAMED_MODEL)}
     if len(given["period"] or ()) == 1:
         given["period"] = given["period"][0]
     return {

@@ -34,14 +34,12 @@ class Ranking:
             for name, index in zip(table["series"], table["index"], strict=True)
         ]
         columns = pd.DataFrame(labels, table.index, ["label", "lower", "upper"])
-        self.table = table.assign(**{name: columns[name] for name in columns})
+        self.table = table.assign(**columns)
 
     def sentences(self) -> list[str]:
         count, changed = len(self.table), self.table["series"].nunique()
-        lines = [f"{count or 'No'} change{'s' if count > 1 else ''} found in "]
-        lines[0] += (
-            f"{changed} of {len(self.posts)} series." if count else f"{len(self.posts)} series."
-        )
+        among = f"{changed} of {len(self.posts)}" if count else len(self.posts)
+        lines = [f"{count or 'No'} change{'s' if count > 1 else ''} found in {among} series."]
         if self.false_share is not None:
             lines.append(
                 f"That leaves out {self.num_found - count}, so that at most "

@@ -10,13 +10,18 @@ from jaxcp.models._scaled import yao_expecting
 _AT_A_KNOWN_DATE = 0.5
 
 
-def chances(
-    series: Series, expected: float | None, column: np.ndarray | None, dates: list[str] | None
-) -> np.ndarray | None:
-    """Each row's chance of opening a block, or `None` if they are all alike."""
+def prior_for(
+    series: Series,
+    expected: float | None,
+    column: np.ndarray | None,
+    dates: list[str] | None,
+    min_length: int,
+) -> priors.Prior:
+    """One chance of opening a block for all rows, unless the column or the dates say otherwise."""
+    usual = yao_expecting(expected, len(series)).p
     if column is None and not dates:
-        return None
-    p = np.full(len(series), float(yao_expecting(expected, len(series)).p))
+        return priors.Yao(usual, min_length=min_length)
+    p = np.full(len(series), float(usual))
     if column is not None:
         if (wrong := np.flatnonzero((column < 0) | (column > 1))).size:
             label = label_text(series.index, wrong[:1])[0]
@@ -25,15 +30,7 @@ def chances(
             )
         p = np.where(np.isnan(column), p, column)
     p[[_position(series, date) for date in dates or ()]] = _AT_A_KNOWN_DATE
-    return p
-
-
-def prior_for(
-    n: int, expected: float | None, p: np.ndarray | None, min_length: int
-) -> priors.Prior:
-    if p is not None:
-        return priors.Hazard(p, min_length=min_length)
-    return priors.Yao(yao_expecting(expected, n).p, min_length=min_length)
+    return priors.Hazard(p, min_length=min_length)
 
 
 def _position(series: Series, text: str) -> int:

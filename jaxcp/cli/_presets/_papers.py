@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxcp import models, priors
-from jaxcp.models._scaled import data_scale, scaled_model
+from jaxcp.models._scaled import SCALED_BLOCKS, data_scale
 
 _MOST_REGIME_CHANGES = 10
 
@@ -21,7 +21,7 @@ def _stays(y: np.ndarray) -> float:
 
 
 def _loschi_cruz(y: np.ndarray) -> Any:
-    normal: Any = scaled_model("normal", y).block
+    normal: Any = SCALED_BLOCKS["normal"](data_scale(y))
     return models.loschi_cruz(normal.loc, 1 / normal.kappa, 2 * normal.scale, 2 * normal.shape)
 
 

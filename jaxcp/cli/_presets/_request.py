@@ -5,17 +5,18 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from jaxcp import blocks, models
 from jaxcp._model import ProductPartition
 from jaxcp._posterior._series import Series
-from jaxcp.cli._presets._chances import chances, prior_for
+from jaxcp.cli._presets import AUTOMATIC
+from jaxcp.cli._presets._chances import prior_for
 from jaxcp.cli._presets._counts import counts_block
 from jaxcp.cli._presets._papers import PRESETS
 from jaxcp.models._scaled import SCALED_BLOCKS, data_scale
 
 _FOR_THE_PRIOR = {"expected_changes", "min_length", "hazard", "known_date"}
-_FOR_THE_SEARCH = {"family", "noise", "period", "transform"}
 _FOR_TABLES = {"auto", "multivariate-normal", "correlated"}
 _MOST_NODES = 4000
 _NEEDS = {"trials": "binomial", "exposure": "poisson"}
@@ -35,9 +36,9 @@ class Request(NamedTuple):
         return {*self.stated, *self.beside, *(["known_date"] if self.known_dates else [])}
 
     def prior(self, min_length: int = 1) -> Any:
-        expected = self.stated.get("expected_changes")
-        p = chances(self.series, expected, self.beside.get("hazard"), self.known_dates)
-        return prior_for(len(self.series), expected, p, self.stated.get("min_length", min_length))
+        expected, hazard = self.stated.get("expected_changes"), self.beside.get("hazard")
+        min_length = self.stated.get("min_length", min_length)
+        return prior_for(self.series, expected, hazard, self.known_dates, min_length)
 
     def own_prior(self) -> Any:
         """The prior, if the flags say anything about it."""
@@ -49,11 +50,7 @@ class Request(NamedTuple):
 
 def is_automatic(request: Request) -> bool:
     """Whether `fit` chooses the model itself, given the flags as they are."""
-    return request.name == "auto" and request.flags <= {
-        *_FOR_THE_SEARCH,
-        "expected_changes",
-        "min_length",
-    }
+    return request.name == "auto" and request.flags <= set(AUTOMATIC)
 
 
 def build(request: Request) -> tuple[Series, Any]:
@@ -86,8 +83,6 @@ def _require(request: Request, subject: str, flags: set[str], *, is_for_tables: 
 
 def _automatic(request: Request) -> ProductPartition:
     """The automatic model's block, under a chance of change for each time."""
-    import pandas as pd
-
     series = request.series
     table = pd.DataFrame(series.values, series.index, series.columns or None)
     chosen = models.automatic(table if series.columns else table[0], **request.stated)
@@ -118,8 +113,6 @@ def _multivariate_normal(request: Request) -> ProductPartition:
 
 
 def _correlated(request: Request) -> Any:
-    import pandas as pd
-
     families = {None: "normal", "level": "normal-mean", "counts": "poisson", "binary": "bernoulli"}
     if (family := request.stated.get("family")) not in families:
         raise ValueError(f"--model correlated takes --family level, counts or binary, not {family}")
@@ -158,12 +151,12 @@ def _from_a_paper(request: Request) -> Any:
 
 # How to make each model, and the flags that apply to it.
 _MODELS: dict[str, tuple[Callable[[Request], Any], set[str]]] = {
-    "auto": (_automatic, _FOR_THE_PRIOR | _FOR_THE_SEARCH),
+    "auto": (_automatic, {*_FOR_THE_PRIOR, *AUTOMATIC}),
     **dict.fromkeys(SCALED_BLOCKS, (_scaled, _FOR_THE_PRIOR)),
     "student-t": (_student_t, _FOR_THE_PRIOR),
     "multivariate-normal": (_multivariate_normal, _FOR_THE_PRIOR),
     "correlated": (_correlated, {"family"}),
-    "seasonal": (_seasonal, {*_FOR_THE_PRIOR, *_FOR_THE_SEARCH, "changing_cycle"}),
+    "seasonal": (_seasonal, {*_FOR_THE_PRIOR, *AUTOMATIC, "changing_cycle"}),
     "joinpoint": (_joinpoint, {*_FOR_THE_PRIOR, "period", "transform", "jumps"}),
     **dict.fromkeys(PRESETS, (_from_a_paper, set())),
 }

@@ -35,10 +35,6 @@ def add_command(commands: Any) -> None:
     )
 
 
-def _warn(message: object) -> None:
-    print(f"jaxcp: warning: {message}", file=sys.stderr)
-
-
 def _run_model(described: "StudyFile", name: str, arguments: argparse.Namespace) -> "list[Outcome]":
     import jax
 
@@ -71,7 +67,7 @@ def _run_model(described: "StudyFile", name: str, arguments: argparse.Namespace)
     if (unshown := len(messages) - _MOST_WARNINGS) > 0:
         messages[_MOST_WARNINGS:] = [f"and {unshown} more warnings about single replicates."]
     for message in (*messages, *caveats(cells)):
-        _warn(f"{name}: {message}")
+        print(f"jaxcp: warning: {name}: {message}", file=sys.stderr)
     return cells
 
 

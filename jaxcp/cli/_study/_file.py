@@ -15,6 +15,7 @@ from jaxcp._fields import require_count
 from jaxcp._model import ProductPartition
 from jaxcp._multipartition import Multipartition
 from jaxcp._solve import choose
+from jaxcp.cli._presets import AUTOMATIC
 from jaxcp.cli._study._names import build, check_keys, with_setting
 from jaxcp.study import Scenario, fit_summary, posterior_summary
 from jaxcp.study._grid import Grid
@@ -26,7 +27,6 @@ _SETTINGS = {
     "mcmc": {"num_warmup": 0, "num_samples": 1, "num_chains": 1, "num_superchains": 2},
     "fit": {"num_warmup": 0, "num_samples": 1, "num_chains": 1},
 }
-_AUTOMATIC = ["expected_changes", "family", "noise", "period", "transform", "min_length"]
 FILE_KEYS = ["format", "replicates", "seed", "dtype", "scenario", "models", "grid"]
 MODEL_KEYS = ["preset", "block", "prior", "automatic", "method"]
 MODEL_KEYS += [*_SETTINGS["exact"], *_SETTINGS["mcmc"]]
@@ -158,7 +158,7 @@ def _check_names(names: list[str]) -> None:
 def _model(table: dict[str, Any], where: str) -> Any:
     parts = table.keys() & {"preset", "block", "prior", "automatic"}
     if parts == {"automatic"}:
-        check_keys(table["automatic"], _AUTOMATIC, f"{where}.automatic")
+        check_keys(table["automatic"], AUTOMATIC, f"{where}.automatic")
         return None
     if parts == {"preset"}:
         return build("preset", table["preset"], f"{where}.preset")

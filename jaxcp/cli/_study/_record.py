@@ -13,7 +13,7 @@ import pandas as pd
 
 from jaxcp import _storage
 from jaxcp.cli._study._file import StudyFile
-from jaxcp.cli._study._tables import true_changes, true_path
+from jaxcp.cli._study._tables import true_partition, true_path
 from jaxcp.study._folder import Folder
 from jaxcp.study._identity import describe_key
 
@@ -24,17 +24,21 @@ _FILE, _KIND, _VERSION = "scenario.npz", "study scenario", 1
 def belonging_to(described: StudyFile, out: Path) -> Iterator[None]:
     """Refuse a folder of other series, and record these ones for the next run."""
     stated, folders = _stated(described), sorted(out.glob("replicates/*/study.npz"))
-    if (stored := _read(out / _FILE)) and folders:
-        _refuse(out, [name for name in stated if stated[name] != stored[name]])
-        yield
-        return
-    if folders:  # Release 0.1.0 kept no record. Its models must pass their own checks first.
-        _refuse(out, _evident_changes(described, out, folders))
-        yield
-    out.mkdir(parents=True, exist_ok=True)
-    _storage.write(out / _FILE, {}, stated, kind=_KIND, version=_VERSION)
+    stored = _read(out / _FILE)
     if not folders:
-        yield
+        _write(out / _FILE, stated)
+    elif stored:
+        _refuse(out, [name for name in stated if stated[name] != stored[name]])
+    else:  # Release 0.1.0 kept no record.
+        _refuse(out, _evident_changes(described, out, folders))
+    yield
+    if folders and not stored:  # Its models have now passed their own checks.
+        _write(out / _FILE, stated)
+
+
+def _write(file: Path, stated: dict[str, Any]) -> None:
+    file.parent.mkdir(parents=True, exist_ok=True)
+    _storage.write(file, {}, stated, kind=_KIND, version=_VERSION)
 
 
 def _read(file: Path) -> dict[str, Any] | None:
@@ -87,19 +91,14 @@ def _evident_changes(described: StudyFile, out: Path, manifests: list[Path]) -> 
 
 def _has_the_same_truth(described: StudyFile, out: Path) -> bool:
     scenario = described.scenario()
-    truths: dict[tuple[str, str], Any] = {
-        ("estimates", "parameter"): lambda name: true_path(scenario, name),
-        ("change_prob", "partition"): lambda name: np.isin(
-            np.arange(scenario.n), true_changes(scenario, name)
-        ),
-    }
-    for (table, column), truth in truths.items():
+    tables = ("estimates", "parameter", true_path), ("change_prob", "partition", true_partition)
+    for table, column, truth in tables:
         try:
             rows = pd.read_csv(out / f"{table}.csv", usecols=["model", column, "truth"]).dropna()
         except (FileNotFoundError, ValueError):  # It is not written yet, or no longer ours.
             continue
         for (_, name), own in rows.groupby(["model", column]):
-            stored, now = own["truth"].to_numpy(float), truth(name)
+            stored, now = own["truth"].to_numpy(float), truth(scenario, name)
             if np.shape(now) != stored.shape or not np.allclose(now, stored, rtol=1e-9, atol=0):
                 return False
     return True

@@ -123,14 +123,14 @@ def true_path(scenario: study.Scenario, parameter: str) -> np.ndarray | None:
     return scenario.parameters.get(_in_scenario(scenario, parameter))
 
 
-def true_changes(scenario: study.Scenario, partition: str) -> np.ndarray:
+def true_partition(scenario: study.Scenario, partition: str) -> np.ndarray:
     """The truth for one of a model's partitions. What the scenario lacks never changes."""
     truths = {"all": scenario.changepoints, **scenario.parameter_changepoints}
     own = [truths.get(name, ()) for name in scenario.parameters]
     times, counts = np.unique(np.concatenate(own), return_counts=True)
-    truths |= {"shared": times[counts > 1].astype(int), "trend": scenario.changepoints}
+    truths |= {"shared": times[counts > 1], "trend": scenario.changepoints}
     name = _in_scenario(scenario, "mean" if partition == "level" else partition)
-    return truths.get(name, np.zeros(0, int))
+    return np.isin(np.arange(scenario.n), truths.get(name, ()))
 
 
 def _model_tables(scenario: study.Scenario, outcome: Outcome) -> Iterator[tuple[str, pd.DataFrame]]:
@@ -160,8 +160,8 @@ def _partition_tables(
     scenario: study.Scenario, outcome: Outcome, name: str
 ) -> Iterator[tuple[str, pd.DataFrame]]:
     found = outcome.sound["partitions"][name]
-    true = true_changes(scenario, name)
-    is_change = np.isin(np.arange(scenario.n), true)
+    is_change = true_partition(scenario, name)
+    true = np.flatnonzero(is_change)
     modes = study.partition_counts(found["mode"])
     yield "modes", modes.assign(changepoints=[str(list(each)) for each in modes["changepoints"]])
     yield "num_changes", study.num_changes_counts(found["num_changes_prob"])
