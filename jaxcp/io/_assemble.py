@@ -34,7 +34,10 @@ def assemble(
     if single and columns is None and options.time_column is None and not beside:
         table = stack_if_calendar(table, notes)
     time_names, names = choose_columns(table, table, columns, beside, options, notes, single=single)
-    table = without_void_rows(table, time_names, names, options, notes)
+    if time_names:
+        table = without_unlabelled_rows(table, time_names, names, notes)
+    else:
+        table = _settle_empty_rows(table, options, notes)
     frame = read_values(table, names, options, notes)
     if time_names:
         frame.index = read_labels(table, time_names, options, notes)
@@ -78,16 +81,7 @@ def read_values(table: Table, names: list[str], options: Options, notes: list[st
     return pd.DataFrame({name: read_numbers(table, name, options, notes) for name in names})
 
 
-def without_void_rows(
-    table: Table, time_names: list[str], names: list[str], options: Options, notes: list[str]
-) -> Table:
-    """Drop the rows that stand for no time."""
-    if time_names:
-        return _without_unlabelled_rows(table, time_names, names, notes)
-    return _settle_empty_rows(table, options, notes)
-
-
-def _without_unlabelled_rows(
+def without_unlabelled_rows(
     table: Table, time_names: list[str], names: list[str], notes: list[str]
 ) -> Table:
     """Drop the rows that have neither label nor value: the labels keep the rest in place."""

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from jaxcp.io._assemble import choose_columns, open_table, read_values, without_void_rows
+from jaxcp.io._assemble import choose_columns, open_table, read_values, without_unlabelled_rows
 from jaxcp.io._cells import Table, find_name
 from jaxcp.io._labels import read_labels
 from jaxcp.io._options import Options
@@ -42,7 +42,7 @@ def read_groups(
     )
     names = names[: -len(keys)]
     if time_names:
-        table = without_void_rows(table, time_names, names, options, notes)
+        table = without_unlabelled_rows(table, time_names, names, notes)
 
     # All rows together best show the decimal mark and the order of day and month.
     values = _if_readable(lambda own: read_values(table, names, options, own), notes)
@@ -55,9 +55,8 @@ def read_groups(
         frame = read_values(part, names, options, own) if values is None else values.iloc[rows]
         if time_names:
             index = read_labels(part, time_names, options, own) if labels is None else labels[rows]
-            frame = check_spacing(
-                put_in_order(frame.set_axis(index), part, options, own), options, own
-            )
+            frame = put_in_order(frame.set_axis(index), part, options, own)
+            frame = check_spacing(frame, options, own)
         else:
             frame = frame.reset_index(drop=True)
         frame.attrs["notes"] = own

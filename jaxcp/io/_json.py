@@ -1,10 +1,13 @@
 """Turn the usual shapes of JSON into cells."""
 
 import json
+import re
 from typing import Any
 
 from jaxcp.io._cells import Table, quoted
 from jaxcp.io._stored import table_from_columns, table_from_rows
+
+_NOT_SPACE = re.compile(r"\S")
 
 
 def read_json(text: str) -> Table:
@@ -12,8 +15,8 @@ def read_json(text: str) -> Table:
     decoder = json.JSONDecoder(object_pairs_hook=_without_repeats)
     documents, position = [], 0
     try:
-        while (position := _skip_space(text, position)) < len(text):
-            document, position = decoder.raw_decode(text, position)
+        while found := _NOT_SPACE.search(text, position):
+            document, position = decoder.raw_decode(text, found.start())
             documents.append(document)
         return _table(documents[0] if len(documents) == 1 else documents)
     except json.JSONDecodeError as error:
@@ -22,12 +25,6 @@ def read_json(text: str) -> Table:
         ) from None
     except RecursionError:
         raise ValueError("The JSON is nested too deeply to be a table.") from None
-
-
-def _skip_space(text: str, position: int) -> int:
-    while position < len(text) and text[position].isspace():
-        position += 1
-    return position
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
