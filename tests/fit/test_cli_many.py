@@ -112,7 +112,8 @@ def test_a_change_in_the_denominator_is_no_change(command, flag, estimate):
     np.testing.assert_allclose(found["estimates"][estimate][::13], share[::13], atol=0.01)
     assert "count as missing: 1" in found["notes"][0] and "chance alone" not in str(found["notes"])
     wild = {"n": np.full(N, 9000), "k": (900 + 150 * NOISE[0]).round()}
-    assert "chance alone" in str(command(wild, f"--{flag} n --json")[0]["notes"])
+    notes = str(command(wild, f"--{flag} n --known-date 2024-01-21 --json")[0]["notes"])
+    assert "chance alone" in notes and "as likely as not at 2024-01-21" in notes
 
 
 def test_known_dates_and_a_hazard_column_are_the_hazard_prior(command):

@@ -56,6 +56,9 @@ def is_automatic(request: Request) -> bool:
 def build(request: Request) -> tuple[Series, Any]:
     """The series to fit, with any notes on it, and its model."""
     name, series = request.name, request.series
+    if request.known_dates:
+        note = f"A change was taken to be as likely as not at {', '.join(request.known_dates)}."
+        series = dataclasses.replace(series, notes=(*series.notes, note))
     if kind := next((kind for kind in _NEEDS if kind in request.beside), None):
         if name not in ("auto", _NEEDS[kind]):
             raise ValueError(f"--{kind} needs --model {_NEEDS[kind]}, which is then the default")
@@ -66,9 +69,6 @@ def build(request: Request) -> tuple[Series, Any]:
         raise ValueError("--model binomial needs --trials COLUMN")
     make, flags = _MODELS[name]
     _require(request, f"--model {name}", flags, is_for_tables=name in _FOR_TABLES)
-    if request.known_dates:
-        note = f"A change was taken to be as likely as not at {', '.join(request.known_dates)}."
-        series = dataclasses.replace(series, notes=(*series.notes, note))
     return series, make(request)
 
 
