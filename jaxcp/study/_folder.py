@@ -43,7 +43,7 @@ class Folder:
         if not (path / _MANIFEST).is_file():
             raise FileNotFoundError(f"{path} is not a study folder: it has no {_MANIFEST}.")
         stored = _storage.read(path / _MANIFEST, kind=_KIND, version=_VERSION).metadata
-        return cls(path, **stored | {"identity": Identity(**stored["identity"])})
+        return cls(path, identity=Identity(**stored.pop("identity")), **stored)
 
     @classmethod
     def claim(cls, path: Path, work: Work, num_replicates: int, *, trust: bool) -> Self:

@@ -99,6 +99,8 @@ def _has_the_same_truth(described: StudyFile, out: Path) -> bool:
             continue
         for (_, name), own in rows.groupby(["model", column]):
             stored, now = own["truth"].to_numpy(float), truth(scenario, name)
-            if np.shape(now) != stored.shape or not np.allclose(now, stored, rtol=1e-9, atol=0):
+            if now is None or now.shape != stored.shape:
+                return False
+            if not np.allclose(now, stored, rtol=1e-9, atol=0):
                 return False
     return True
