@@ -8,11 +8,7 @@ import numpy as np
 from chex import PRNGKey
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxcp._fields import (
-    CheckedModule,
-    replaced,
-    require_single,
-)
+from jaxcp._fields import CheckedModule, replaced, require_single
 from jaxcp.blocks import Block
 from jaxcp.blocks._base import check_series
 from jaxcp.priors import Prior

@@ -16,10 +16,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from numpyro.distributions import Distribution, constraints
 
 from jaxcp import exact
-from jaxcp._fields import (
-    require_count,
-    require_fixed,
-)
+from jaxcp._fields import require_count, require_fixed
 from jaxcp._fields._batching import batch_shapes, check_concrete, map_models
 from jaxcp._model import ProductPartition
 from jaxcp._numerics import as_float

@@ -12,19 +12,8 @@ from chex import PRNGKey
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxcp._arrays import (
-    is_host_capable,
-    is_on_host,
-    on_host,
-    split_key,
-    xp,
-)
-from jaxcp._fields import (
-    CheckedModule,
-    require_lengths,
-    require_one_column,
-    require_single,
-)
+from jaxcp._arrays import is_host_capable, is_on_host, on_host, split_key, xp
+from jaxcp._fields import CheckedModule, require_lengths, require_one_column, require_single
 from jaxcp._numerics import as_float, tree_index, tree_where
 from jaxcp.blocks._ranges import Ranges, pack_columns
 from jaxcp.partition import block_ends, block_labels, block_starts

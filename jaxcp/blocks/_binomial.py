@@ -5,27 +5,10 @@ from typing import NamedTuple
 from chex import PRNGKey
 from jaxtyping import Array, Float
 
-from jaxcp._arrays import (
-    draw_bernoulli,
-    draw_beta,
-    draw_binomial,
-    host_capable,
-)
-from jaxcp._fields import (
-    COUNT,
-    POSITIVE,
-    Hyperparameter,
-    hyperparameter,
-    value_at,
-)
+from jaxcp._arrays import draw_bernoulli, draw_beta, draw_binomial, host_capable
+from jaxcp._fields import COUNT, POSITIVE, Hyperparameter, hyperparameter, value_at
 from jaxcp._numerics import as_float, log_beta, log_binomial
-from jaxcp.blocks._base import (
-    Block,
-    Parameters,
-    Time,
-    Violations,
-    count_violations,
-)
+from jaxcp.blocks._base import Block, Parameters, Time, Violations, count_violations
 
 
 class _Stats(NamedTuple):

@@ -3,16 +3,8 @@
 from chex import PRNGKey
 from jaxtyping import Array, Float
 
-from jaxcp._arrays import (
-    draw_exponential,
-    draw_gamma,
-    host_capable,
-)
-from jaxcp._fields import (
-    POSITIVE,
-    Hyperparameter,
-    hyperparameter,
-)
+from jaxcp._arrays import draw_exponential, draw_gamma, host_capable
+from jaxcp._fields import POSITIVE, Hyperparameter, hyperparameter
 from jaxcp._numerics import as_float, log, log_gamma_integral
 from jaxcp.blocks._base import Parameters, Time, Violations
 from jaxcp.blocks._gamma_rate import GammaRate, RateStats

@@ -5,14 +5,8 @@ from typing import NamedTuple
 from chex import PRNGKey
 from jaxtyping import Array, Float
 
-from jaxcp._arrays import (
-    draw_gamma,
-)
-from jaxcp._fields import (
-    POSITIVE,
-    Hyperparameter,
-    hyperparameter,
-)
+from jaxcp._arrays import draw_gamma
+from jaxcp._fields import POSITIVE, Hyperparameter, hyperparameter
 from jaxcp._numerics import as_float, log_gamma_integral
 from jaxcp.blocks._base import Block, Parameters
 

@@ -8,11 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxcp._arrays import host_capable, xp
-from jaxcp._fields import (
-    REAL,
-    hyperparameter,
-    replaced,
-)
+from jaxcp._fields import REAL, hyperparameter, replaced
 from jaxcp.blocks._base import Block
 from jaxcp.blocks._wrapper import Wrapper
 

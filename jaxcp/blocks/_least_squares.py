@@ -11,9 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxcp._arrays import (
-    xp,
-)
+from jaxcp._arrays import xp
 from jaxcp._numerics import as_float, log
 
 

@@ -6,15 +6,8 @@ import numpy as np
 from chex import PRNGKey
 from jaxtyping import Array, Float
 
-from jaxcp._arrays import (
-    draw_gamma,
-    draw_normal,
-    xp,
-)
-from jaxcp._fields import (
-    Hyperparameter,
-    is_distribution,
-)
+from jaxcp._arrays import draw_gamma, draw_normal, xp
+from jaxcp._fields import Hyperparameter, is_distribution
 from jaxcp._numerics import as_float
 
 

@@ -5,18 +5,8 @@ from typing import NamedTuple
 from chex import PRNGKey
 from jaxtyping import Array, Float
 
-from jaxcp._arrays import (
-    draw_gamma,
-    draw_poisson,
-    host_capable,
-    split_key,
-    xp,
-)
-from jaxcp._fields import (
-    POSITIVE,
-    Hyperparameter,
-    hyperparameter,
-)
+from jaxcp._arrays import draw_gamma, draw_poisson, host_capable, split_key, xp
+from jaxcp._fields import POSITIVE, Hyperparameter, hyperparameter
 from jaxcp._numerics import as_float, log_beta, log_rising
 from jaxcp.blocks._base import Block, Parameters, Time, Violations, count_violations
 

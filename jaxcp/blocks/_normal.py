@@ -2,10 +2,7 @@
 
 from jaxtyping import Array, Float
 
-from jaxcp._arrays import (
-    host_capable,
-    xp,
-)
+from jaxcp._arrays import host_capable, xp
 from jaxcp._numerics import log, lookup
 from jaxcp.blocks._base import Parameters, Time
 from jaxcp.blocks._moments import Moments

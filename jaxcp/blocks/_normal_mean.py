@@ -5,16 +5,8 @@ from typing import NamedTuple
 from chex import PRNGKey
 from jaxtyping import Array, Float
 
-from jaxcp._arrays import (
-    host_capable,
-)
-from jaxcp._fields import (
-    POSITIVE,
-    Hyperparameter,
-    hyperparameter,
-    location,
-    value_at,
-)
+from jaxcp._arrays import host_capable
+from jaxcp._fields import POSITIVE, Hyperparameter, hyperparameter, location, value_at
 from jaxcp._numerics import LOG_2PI, as_float, log
 from jaxcp.blocks._base import Block, Parameters, Time
 from jaxcp.blocks._moments import Moments, sample_normal

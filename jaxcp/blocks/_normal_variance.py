@@ -6,16 +6,8 @@ import numpy as np
 from chex import PRNGKey
 from jaxtyping import Array, Float
 
-from jaxcp._arrays import (
-    host_capable,
-)
-from jaxcp._fields import (
-    POSITIVE,
-    Hyperparameter,
-    hyperparameter,
-    location,
-    value_at,
-)
+from jaxcp._arrays import host_capable
+from jaxcp._fields import POSITIVE, Hyperparameter, hyperparameter, location, value_at
 from jaxcp._numerics import LOG_2PI, as_float, log_gamma_integral
 from jaxcp.blocks._base import Block, Parameters, Time
 from jaxcp.blocks._moments import sample_normal, sample_variance, variance_estimate, variance_notes

@@ -4,18 +4,8 @@ import numpy as np
 from chex import PRNGKey
 from jaxtyping import Array, Float
 
-from jaxcp._arrays import (
-    draw_poisson,
-    host_capable,
-    xp,
-)
-from jaxcp._fields import (
-    NOT_NEGATIVE,
-    Hyperparameter,
-    hyperparameter,
-    is_distribution,
-    value_at,
-)
+from jaxcp._arrays import draw_poisson, host_capable, xp
+from jaxcp._fields import NOT_NEGATIVE, Hyperparameter, hyperparameter, is_distribution, value_at
 from jaxcp._numerics import as_float, log, log_gamma_integral
 from jaxcp.blocks._base import Parameters, Time, Violations, count_violations
 from jaxcp.blocks._gamma_rate import GammaRate, RateStats

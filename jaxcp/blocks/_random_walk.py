@@ -8,16 +8,8 @@ import numpy as np
 from chex import PRNGKey
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxcp._arrays import (
-    host_capable,
-    xp,
-)
-from jaxcp._fields import (
-    POSITIVE,
-    Hyperparameter,
-    hyperparameter,
-    location,
-)
+from jaxcp._arrays import host_capable, xp
+from jaxcp._fields import POSITIVE, Hyperparameter, hyperparameter, location
 from jaxcp._numerics import LOG_2PI, as_float, log, tree_where
 from jaxcp.blocks._base import Block, Parameters, Time
 from jaxcp.blocks._moments import sample_normal

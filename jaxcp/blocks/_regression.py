@@ -10,12 +10,7 @@ from chex import PRNGKey
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxcp._arrays import (
-    host_capable,
-    on_host,
-    split_key,
-    xp,
-)
+from jaxcp._arrays import host_capable, on_host, split_key, xp
 from jaxcp._fields import (
     POSITIVE,
     REAL,

@@ -8,17 +8,8 @@ import numpy as np
 from chex import PRNGKey
 from jaxtyping import Array, Float
 
-from jaxcp._arrays import (
-    draw_normal,
-    split_key,
-    xp,
-)
-from jaxcp._fields import (
-    POSITIVE,
-    Hyperparameter,
-    hyperparameter,
-    location,
-)
+from jaxcp._arrays import draw_normal, split_key, xp
+from jaxcp._fields import POSITIVE, Hyperparameter, hyperparameter, location
 from jaxcp._numerics import LOG_2PI, as_float, log, log_gamma_integral, lookup, stirling_remainder
 from jaxcp.blocks._base import Block, Parameters, Stats, Time
 from jaxcp.blocks._least_squares import Triangle

@@ -6,15 +6,8 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxcp._arrays import (
-    xp,
-)
-from jaxcp._fields import (
-    REAL,
-    hyperparameter,
-    require,
-    value_at,
-)
+from jaxcp._arrays import xp
+from jaxcp._fields import REAL, hyperparameter, require, value_at
 from jaxcp._numerics import as_float
 from jaxcp.blocks._base import Time
 

@@ -8,17 +8,8 @@ from chex import PRNGKey
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxcp._arrays import (
-    host_capable,
-    split_key,
-    xp,
-)
-from jaxcp._fields import (
-    BELOW_ONE,
-    POSITIVE,
-    Hyperparameter,
-    hyperparameter,
-)
+from jaxcp._arrays import host_capable, split_key, xp
+from jaxcp._fields import BELOW_ONE, POSITIVE, Hyperparameter, hyperparameter
 from jaxcp._numerics import as_float, log, tree_index, tree_where
 from jaxcp.blocks._base import Parameters, Time, empty_stats
 from jaxcp.blocks._least_squares import Triangle

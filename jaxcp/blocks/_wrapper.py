@@ -10,9 +10,7 @@ from chex import PRNGKey
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxcp._arrays import on_host, xp
-from jaxcp._fields import (
-    replaced,
-)
+from jaxcp._fields import replaced
 from jaxcp._numerics import as_float
 from jaxcp.blocks._base import Block, Parameters, Stats, Time
 

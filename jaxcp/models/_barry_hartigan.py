@@ -5,12 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxcp._fields import (
-    UP_TO_ONE,
-    hyperparameter,
-    require_fixed,
-    require_one_column,
-)
+from jaxcp._fields import UP_TO_ONE, hyperparameter, require_fixed, require_one_column
 from jaxcp._samplers._barry_hartigan import LEAST_WITHIN, BarryHartiganSampler
 from jaxcp.mcmc import SampledModel, Sampler
 from jaxcp.priors import Prior

@@ -8,12 +8,7 @@ import numpy as np
 import numpyro.distributions as dist
 from jaxtyping import ArrayLike, Float
 
-from jaxcp._fields import (
-    Hyperparameter,
-    is_distribution,
-    require_arguments,
-    require_count,
-)
+from jaxcp._fields import Hyperparameter, is_distribution, require_arguments, require_count
 from jaxcp._model import ProductPartition
 from jaxcp._programs import float64_scope
 from jaxcp._samplers._dphmm._autoregression import AutoregressiveRegimes

@@ -7,10 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxcp._fields import (
-    require_count,
-    require_fixed,
-)
+from jaxcp._fields import require_count, require_fixed
 from jaxcp._model import ProductPartition, compact
 from jaxcp._numerics import as_float, log, with_entry
 from jaxcp.blocks._base import empty_stats

@@ -10,9 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxcp._arrays import xp
-from jaxcp._fields import (
-    require_count,
-)
+from jaxcp._fields import require_count
 from jaxcp._numerics import as_float, tree_index, tree_where
 from jaxcp.blocks._base import Block, Stats, Time, empty_stats
 from jaxcp.online._hazard import hazard_of

@@ -7,9 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from jaxcp._fields import (
-    require_count,
-)
+from jaxcp._fields import require_count
 from jaxcp._model import ProductPartition
 from jaxcp._numerics import as_float, log, log_sum_exp
 from jaxcp.blocks._base import Parameters, Stats, empty_stats

@@ -10,18 +10,8 @@ import numpy as np
 from chex import PRNGKey
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxcp._arrays import (
-    is_host_capable,
-    jit_unless_on_host,
-    xp,
-)
-from jaxcp._fields import (
-    CheckedModule,
-    is_distribution,
-    is_traced,
-    require_integer,
-    require_single,
-)
+from jaxcp._arrays import is_host_capable, jit_unless_on_host, xp
+from jaxcp._fields import CheckedModule, is_distribution, is_traced, require_integer, require_single
 from jaxcp._numerics import as_float, log_sum_exp
 from jaxcp.partition import block_starts
 from jaxcp.priors import _compositions

@@ -3,16 +3,8 @@
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from jaxcp._arrays import (
-    host_capable,
-    xp,
-)
-from jaxcp._fields import (
-    POSITIVE,
-    Hyperparameter,
-    hyperparameter,
-    require_integer,
-)
+from jaxcp._arrays import host_capable, xp
+from jaxcp._fields import POSITIVE, Hyperparameter, hyperparameter, require_integer
 from jaxcp._numerics import as_float
 from jaxcp.priors._base import Length, Prior
 from jaxcp.priors._dirichlet_hmm import DirichletHMM

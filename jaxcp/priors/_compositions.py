@@ -11,12 +11,7 @@ from chex import PRNGKey
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxcp._arrays import (
-    is_on_host,
-    scan,
-    updated,
-    xp,
-)
+from jaxcp._arrays import is_on_host, scan, updated, xp
 from jaxcp._numerics import log_sum_exp
 
 

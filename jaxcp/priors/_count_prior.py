@@ -5,9 +5,7 @@ import jax.numpy as jnp
 from chex import PRNGKey
 from jaxtyping import Array, Bool, Float
 
-from jaxcp._arrays import (
-    xp,
-)
+from jaxcp._arrays import xp
 from jaxcp._numerics import as_float, log_binomial, log_sum_exp
 from jaxcp.priors._base import Length, Prior
 

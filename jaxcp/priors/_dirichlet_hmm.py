@@ -6,18 +6,8 @@ from typing import Any, ClassVar, Self
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxcp._arrays import (
-    host_capable,
-    is_on_host,
-    jit_unless_on_host,
-    scan,
-    xp,
-)
-from jaxcp._fields import (
-    POSITIVE,
-    Hyperparameter,
-    hyperparameter,
-)
+from jaxcp._arrays import host_capable, is_on_host, jit_unless_on_host, scan, xp
+from jaxcp._fields import POSITIVE, Hyperparameter, hyperparameter
 from jaxcp._numerics import log_rising, log_sum_exp
 from jaxcp.priors import _compositions
 from jaxcp.priors._base import Length, Prior

@@ -6,20 +6,8 @@ from typing import Any, ClassVar, Self
 
 from jaxtyping import Array, Float
 
-from jaxcp._arrays import (
-    host_capable,
-    jit_unless_on_host,
-    scan,
-    updated,
-    xp,
-)
-from jaxcp._fields import (
-    BELOW_ONE,
-    Hyperparameter,
-    Support,
-    hyperparameter,
-    require_single,
-)
+from jaxcp._arrays import host_capable, jit_unless_on_host, scan, updated, xp
+from jaxcp._fields import BELOW_ONE, Hyperparameter, Support, hyperparameter, require_single
 from jaxcp._numerics import as_float, log_rising, log_sum_exp
 from jaxcp.priors._base import Length, Prior
 from jaxcp.priors._calibration import solve

@@ -8,12 +8,7 @@ from chex import PRNGKey
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxcp._fields import (
-    CheckedModule,
-    Hyperparameter,
-    hyperparameter,
-    require_arguments,
-)
+from jaxcp._fields import CheckedModule, Hyperparameter, hyperparameter, require_arguments
 from jaxcp._numerics import as_float, log_rising
 from jaxcp.priors._base import Length, Prior
 from jaxcp.priors._pitman_yor import PitmanYor, concentration_range, discount_range

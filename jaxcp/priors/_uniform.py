@@ -6,13 +6,8 @@ from typing import Any, ClassVar, Self
 import equinox as eqx
 from jaxtyping import Array, Float
 
-from jaxcp._arrays import (
-    host_capable,
-    xp,
-)
-from jaxcp._fields import (
-    require_integer,
-)
+from jaxcp._arrays import host_capable, xp
+from jaxcp._fields import require_integer
 from jaxcp._numerics import as_float, log_binomial
 from jaxcp.priors._base import Length
 from jaxcp.priors._calibration import require_known, solve_cap

@@ -7,11 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxcp._fields import (
-    UP_TO_ONE,
-    Hyperparameter,
-    hyperparameter,
-)
+from jaxcp._fields import UP_TO_ONE, Hyperparameter, hyperparameter
 from jaxcp._numerics import as_float, log_binomial
 from jaxcp.priors._base import Length
 from jaxcp.priors._count_prior import CountPrior

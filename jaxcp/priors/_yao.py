@@ -4,16 +4,8 @@ from typing import Any, ClassVar, Self
 
 from jaxtyping import Array, Float
 
-from jaxcp._arrays import (
-    host_capable,
-    xp,
-)
-from jaxcp._fields import (
-    POSITIVE,
-    PROBABILITY,
-    Hyperparameter,
-    hyperparameter,
-)
+from jaxcp._arrays import host_capable, xp
+from jaxcp._fields import POSITIVE, PROBABILITY, Hyperparameter, hyperparameter
 from jaxcp._numerics import as_float, log_rising
 from jaxcp.priors._base import Length
 from jaxcp.priors._calibration import check_expected, solve

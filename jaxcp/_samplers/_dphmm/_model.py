@@ -8,10 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxcp._fields import (
-    require_count,
-    require_one_column,
-)
+from jaxcp._fields import require_count, require_one_column
 from jaxcp._fields._unknowns import Unknowns
 from jaxcp._numerics import as_float
 from jaxcp._samplers._dphmm._regimes import Regimes
