@@ -7,12 +7,11 @@ unconstrained coordinates and printing all read that declaration.
 from jaxcp._fields._build import replaced, unchecked
 from jaxcp._fields._checks import (
     CheckedModule,
-    require,
     require_arguments,
     require_count,
+    require_entries,
     require_fixed,
     require_integer,
-    require_length,
     require_lengths,
     require_one_column,
     require_single,
@@ -45,7 +44,7 @@ __all__ = [
     "UP_TO_ONE",
     "CheckedModule", "Described", "Hyperparameter", "Leaf", "Support", "describe",
     "has_distribution", "hyperparameter", "is_distribution", "is_traced", "leaves_of", "location",
-    "replaced", "require", "require_arguments", "require_count", "require_fixed", "require_integer",
-    "require_length", "require_lengths", "require_one_column", "require_single", "unchecked",
+    "replaced", "require_arguments", "require_count", "require_entries", "require_fixed",
+    "require_integer", "require_lengths", "require_one_column", "require_single", "unchecked",
     "value_at",
 ]  # fmt: skip

@@ -1,6 +1,5 @@
 """Errors that name the field at fault."""
 
-from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -15,7 +14,7 @@ from jaxcp._fields._declaration import (
     to_float,
 )
 from jaxcp._fields._describe import describe
-from jaxcp._fields._support import POSITIVE, REAL
+from jaxcp._fields._support import POSITIVE, REAL, Support
 
 
 class CheckedModule(eqx.Module):
@@ -28,9 +27,8 @@ class CheckedModule(eqx.Module):
                 continue
             if isinstance(value, dict | tuple) and declaration.is_data:
                 continue  # The owner knows what to call the entries.
-            support = known_support(self, name)
             subject = f"{type(self).__name__}: {name}"
-            _check(subject, value, support.description, support.contains, declaration.axes)
+            _check(subject, value, known_support(self, name), declaration.axes)
 
     def __repr__(self) -> str:
         # JAX prints modules as it traces, which must be quick and add nothing to the program.
@@ -43,7 +41,7 @@ def _require_axes(subject: str, value: Any, axes: int) -> None:
         raise ValueError(f"{subject} must be {allowed}, got shape {np.shape(value)}")
 
 
-def _check(subject: str, value: Any, description: str, holds: Callable, axes: int = 0) -> None:
+def _check(subject: str, value: Any, support: Support, axes: int = 0) -> None:
     """Traced values and distributions pass unchecked."""
     if isinstance(value, jax.core.Tracer) or is_distribution(value):
         return
@@ -54,25 +52,11 @@ def _check(subject: str, value: Any, description: str, holds: Callable, axes: in
         _require_axes(subject, value, axes)
     array = np.asarray(value, dtype=float)
     with np.errstate(invalid="ignore"):
-        wrong = np.flatnonzero(~(np.isfinite(array) & holds(array)))
+        wrong = np.flatnonzero(~(np.isfinite(array) & support.contains(array)))
     if wrong.size:
         where = f" at position {wrong[0]}" if array.ndim else ""
-        raise ValueError(f"{subject} must be {description}, got {array.flat[wrong[0]]:g}{where}")
-
-
-def require(
-    owner: object,
-    names: str,
-    description: str = "finite",
-    holds: Callable[[np.ndarray], Any] = np.isfinite,
-    *,
-    per_time: bool = False,
-) -> None:
-    """Raise unless each space-separated field satisfies a condition that is not an interval."""
-    for name in names.split():
-        _check(
-            f"{type(owner).__name__}: {name}", getattr(owner, name), description, holds, per_time
-        )
+        found = array.flat[wrong[0]]
+        raise ValueError(f"{subject} must be {support.description}, got {found:g}{where}")
 
 
 def require_arguments(
@@ -81,7 +65,7 @@ def require_arguments(
     """Check a preset's arguments, so that errors use the paper's names."""
     for support, values in ((REAL, finite), (POSITIVE, positive)):
         for name, value in (values or {}).items():
-            _check(f"{preset}: {name}", to_float(value), support.description, support.contains)
+            _check(f"{preset}: {name}", to_float(value), support)
 
 
 def require_count(name: str, value: Any, minimum: int) -> None:
@@ -95,21 +79,18 @@ def require_integer(owner: object, name: str, minimum: int) -> None:
     require_count(f"{type(owner).__name__}: {name}", getattr(owner, name), minimum)
 
 
-def require_length(owner: object, name: str, n: int) -> None:
-    """Raise unless a per-time field is a single number or has one entry per observation."""
-    value = getattr(owner, name)
-    if not is_distribution(value) and np.ndim(value) and len(value) != n:
-        raise ValueError(
-            f"{type(owner).__name__}: {name} has {len(value)} entries, "
-            f"but the series has {n} observations"
-        )
+def require_entries(subject: str, entries: int, n: int) -> None:
+    """Raise unless something that runs over times has one entry per observation."""
+    if entries != n:
+        raise ValueError(f"{subject} has {entries} entries, but the series has {n} observations")
 
 
 def require_lengths(owner: object, n: int) -> None:
-    """`require_length` for each field that is declared to have a value for each time."""
+    """`require_entries` for each per-time field that is not a single number."""
     for name, declaration in declarations(owner).items():
-        if declaration.per_time:
-            require_length(owner, name, n)
+        value = getattr(owner, name)
+        if declaration.per_time and not is_distribution(value) and np.ndim(value):
+            require_entries(f"{type(owner).__name__}: {name}", len(value), n)
 
 
 def require_one_column(model: str, y: np.ndarray, advice: str = "") -> None:

@@ -75,17 +75,15 @@ def to_float(value: Any) -> Any:
     return float(array) if array.ndim == 0 else array
 
 
-def hyperparameter(support: Support | DependentSupport | None = None, **options: Any) -> Any:
+def hyperparameter(support: Support | DependentSupport, **options: Any) -> Any:
     """A module field that holds a `Hyperparameter`, or None if that is its default.
 
     `options` are the other entries of a `Declaration`, and the arguments of `equinox.field`.
-    With no support the field is only converted, and declares nothing.
     """
     facts = {name: options.pop(name) for name in Declaration._fields if name in options}
     facts.setdefault("axes", int(facts.get("per_time", False)))
-    metadata = {} if support is None else {"declaration": Declaration(support, **facts)}
     options.setdefault("converter", to_float)
-    return eqx.field(metadata=metadata, **options)
+    return eqx.field(metadata={"declaration": Declaration(support, **facts)}, **options)
 
 
 def location(**options: Any) -> Any:

@@ -14,7 +14,7 @@ from jaxcp._numerics import as_float, log, tree_index
 from jaxcp.blocks._base import Time, empty_stats
 from jaxcp.blocks._moments import Moments, sample_normal
 from jaxcp.blocks._student import LevelBlock
-from jaxcp.blocks._times import forgotten, require_increasing, time_at, times_field
+from jaxcp.blocks._times import forgotten, time_at, times_field
 from jaxcp.partition import block_starts
 
 
@@ -61,9 +61,6 @@ class OrnsteinUhlenbeck(LevelBlock):
 
     phi: Hyperparameter = hyperparameter(BELOW_ONE)
     times: Float[Array, " n"] | None = times_field()
-
-    def __check_init__(self) -> None:
-        require_increasing(self)
 
     def empty(self) -> _Stats:
         zero = as_float(0)

@@ -17,6 +17,7 @@ from jaxcp._fields import (
     Hyperparameter,
     hyperparameter,
     is_distribution,
+    require_entries,
     require_integer,
     value_at,
 )
@@ -25,7 +26,7 @@ from jaxcp.blocks._base import Parameters, Time
 from jaxcp.blocks._least_squares import Triangle
 from jaxcp.blocks._moments import sample_normal
 from jaxcp.blocks._student import LinearBlock
-from jaxcp.blocks._times import require_increasing, time_at, times_field
+from jaxcp.blocks._times import time_at, times_field
 from jaxcp.partition import block_starts
 
 
@@ -111,7 +112,6 @@ class Regression(LinearBlock):
 
     def __check_init__(self) -> None:
         require_integer(self, "lags", 0)
-        require_increasing(self)
         names = self.coefficient_names
         for field in ("coefficient_loc", "coefficient_kappa"):
             value = getattr(self, field)
@@ -256,11 +256,7 @@ class Regression(LinearBlock):
     def check_data(self, y: Float[np.ndarray, " n"]) -> None:
         super().check_data(y)
         for name, column in self._columns.items():
-            if len(column) != len(y):
-                raise ValueError(
-                    f"Regression: covariate {name!r} has {len(column)} entries, "
-                    f"but the series has {len(y)} observations"
-                )
+            require_entries(f"Regression: covariate {name!r}", len(column), len(y))
 
     def notes(self, y: Float[np.ndarray, " n"]) -> list[str]:
         if not self.lags:

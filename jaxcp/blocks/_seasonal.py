@@ -20,7 +20,7 @@ from jaxcp.blocks._gamma_rate import GammaRate
 from jaxcp.blocks._ignoring import Ignoring
 from jaxcp.blocks._negative_binomial import NegativeBinomial
 from jaxcp.blocks._poisson import Poisson
-from jaxcp.blocks._times import require_increasing, time_at, times_field
+from jaxcp.blocks._times import time_at, times_field
 from jaxcp.blocks._wrapper import innermost
 
 COUNTS = (Poisson, NegativeBinomial)
@@ -111,7 +111,6 @@ class Seasonal(Amending):
         self.coefficients = tuple(map(_as_coefficients, listed))
 
     def __check_init__(self) -> None:
-        require_increasing(self)
         shapes, allowed = [own.shape for own in self.coefficients], (2, *self.observation_shape)
         if len(shapes) != len(self.periods) or any(s[1:] not in ((2,), allowed) for s in shapes):
             raise ValueError(

@@ -7,9 +7,14 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxcp._arrays import xp
-from jaxcp._fields import REAL, hyperparameter, require, value_at
+from jaxcp._fields import Support, hyperparameter, value_at
 from jaxcp._numerics import as_float
 from jaxcp.blocks._base import Time
+
+
+class _Increasing(Support):
+    def contains(self, value: Any) -> Any:
+        return np.diff(value, prepend=-np.inf) > 0
 
 
 def _elapsed(times: Any) -> Any:
@@ -28,7 +33,7 @@ def _elapsed(times: Any) -> Any:
 def times_field() -> Any:
     """A module field for optional observation times."""
     return hyperparameter(
-        REAL,
+        _Increasing("finite and strictly increasing"),
         per_time=True,
         past_end="go on at their mean spacing",
         is_data=True,
@@ -36,13 +41,6 @@ def times_field() -> Any:
         default=None,
         kw_only=True,
     )
-
-
-def require_increasing(owner: Any) -> None:
-    """Raise unless `owner.times` is absent or strictly increasing."""
-    if owner.times is not None:
-        is_later = lambda times: np.diff(times, prepend=-np.inf) > 0  # noqa: E731
-        require(owner, "times", "finite and strictly increasing", is_later, per_time=True)
 
 
 def time_at(times: Float[Array, " n"] | None, t: Time) -> Float[Array, ""]:

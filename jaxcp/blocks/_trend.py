@@ -15,7 +15,7 @@ from jaxcp.blocks._base import Parameters, Time, empty_stats
 from jaxcp.blocks._least_squares import Triangle
 from jaxcp.blocks._moments import sample_normal
 from jaxcp.blocks._student import LinearBlock
-from jaxcp.blocks._times import forgotten, require_increasing, time_at, times_field
+from jaxcp.blocks._times import forgotten, time_at, times_field
 from jaxcp.partition import block_starts
 
 
@@ -72,9 +72,6 @@ class Trend(LinearBlock):
     times: Float[Array, " n"] | None = times_field()
 
     drifting: ClassVar[tuple[str, ...]] = ("mean",)
-
-    def __check_init__(self) -> None:
-        require_increasing(self)
 
     def empty(self) -> _Stats:
         zero = as_float(0)

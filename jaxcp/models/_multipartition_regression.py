@@ -9,7 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxcp._fields import POSITIVE, hyperparameter, location, require_arguments, require_one_column
+from jaxcp._fields import (
+    POSITIVE,
+    hyperparameter,
+    location,
+    require_arguments,
+    require_entries,
+    require_one_column,
+)
 from jaxcp._multipartition import Paths
 from jaxcp._numerics import as_float
 from jaxcp._samplers._conditionals import Coefficient, rough_variance
@@ -54,11 +61,7 @@ class MultipartitionRegression(NormalMultipartition):
 
     def _require_length(self, n: int) -> None:
         for name, x in self.x.items():
-            if len(x) != n:
-                raise ValueError(
-                    f"multipartition_regression: x for {name!r} has {len(x)} entries, "
-                    f"but the series has {n} observations"
-                )
+            require_entries(f"multipartition_regression: x for {name!r}", len(x), n)
 
     def check_data(self, y: Float[np.ndarray, " n"]) -> None:
         require_one_column("multipartition_regression", y)

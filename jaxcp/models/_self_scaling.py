@@ -11,11 +11,11 @@ from chex import PRNGKey
 from jaxtyping import Array, Bool, Float
 
 from jaxcp._arrays import on_host
-from jaxcp._fields import has_distribution, require_count, require_length, require_one_column
+from jaxcp._fields import has_distribution, require_count, require_lengths, require_one_column
 from jaxcp._samplers._seasonal._cycle import Harmonics
 from jaxcp.blocks._scales import SCALES, require_domain, require_scale
 from jaxcp.blocks._seasonal import as_periods
-from jaxcp.blocks._times import require_increasing, times_field
+from jaxcp.blocks._times import times_field
 from jaxcp.mcmc import SampledModel
 from jaxcp.mcmc._target import PriorTables
 from jaxcp.priors import BetaYao, Prior
@@ -36,7 +36,6 @@ class SelfScaling(SampledModel):
     _preset: ClassVar[str]
 
     def __check_init__(self) -> None:
-        require_increasing(self)
         if has_distribution(self):
             raise TypeError(
                 f"{self._preset} takes no NumPyro distribution. To infer the chance of a change, "
@@ -106,7 +105,7 @@ class SelfScaling(SampledModel):
 
     def check_data(self, y: Float[np.ndarray, " n"]) -> None:
         require_one_column(self._preset, y)
-        require_length(self, "times", len(y))
+        require_lengths(self, len(y))
         if self.transform is not None:
             require_domain(self._preset, self.transform, y)
         if self.period and max(self.period) > (covered := len(y) * spacing(self.times)):

@@ -10,7 +10,14 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxcp._arrays import host_capable, is_on_host, scan, updated, xp
-from jaxcp._fields import UNIT_INTERVAL, Hyperparameter, hyperparameter, is_distribution, is_traced
+from jaxcp._fields import (
+    UNIT_INTERVAL,
+    Hyperparameter,
+    hyperparameter,
+    is_distribution,
+    is_traced,
+    require_entries,
+)
 from jaxcp._numerics import as_float
 from jaxcp.priors._base import Length, Prior
 from jaxcp.priors._compositions import add_block
@@ -57,10 +64,8 @@ class Hazard(Prior):
     def check_length(self, n: int) -> None:
         super().check_length(n)
         entries = (self.p.shape() if is_distribution(self.p) else np.shape(self.p))[-1:]
-        if entries not in ((), (1,), (n,)):
-            raise ValueError(
-                f"Hazard: p has {entries[0]} entries, but the series has {n} observations"
-            )
+        if entries not in ((), (1,)):
+            require_entries("Hazard: p", entries[0], n)
         if self._is_conditioned and entries == (n,) and _is_one_known_row(self.p):
             certain = np.flatnonzero(np.asarray(self.p)[1:] == 1) + 1
             shortest = np.diff([0, *certain, n]).min()
