@@ -93,6 +93,11 @@ def updated(array: Any, index: Any, value: Any) -> Any:
     return array
 
 
+def matmul(a: Any, b: Any) -> Any:
+    """`a @ b`. Accelerators would otherwise multiply float32 at half precision."""
+    return a @ b if is_on_host() else jnp.matmul(a, b, precision="highest")
+
+
 # A `key` below is a JAX key, or on the host a `numpy.random.Generator`. There is one independent
 # draw for each element of the broadcast of the law's parameters and of the arrays in `like`.
 

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxcp._fields import CheckedModule
 from jaxcp._numerics import as_float
-from jaxcp.blocks._base import Block, Parameters, empty_stats
+from jaxcp.blocks._base import Block, Parameters, empty_stats, prior_draws
 from jaxcp.partition import block_starts
 from jaxcp.priors import Prior
 from jaxcp.priors._count_prior import CountPrior
@@ -240,8 +240,7 @@ def sole_parameter(block: Block, parameters: Parameters) -> Array:
 
 def prior_values(key: PRNGKey, block: Block, count: int) -> Float[Array, " count"]:
     """Independent draws of a conditional block's parameter from its prior."""
-    draw = jax.vmap(block.sample_parameters, (0, None))
-    return sole_parameter(block, draw(jax.random.split(key, count), empty_stats(block)))
+    return sole_parameter(block, prior_draws(block, jax.random.split(key, count)))
 
 
 def _treats_times_alike(prior: Prior) -> bool:

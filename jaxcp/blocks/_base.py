@@ -397,8 +397,7 @@ class Block(CheckedModule):
         """
         n = len(partition)
         parameter_keys, data_keys = jax.random.split(key, (2, n))
-        drawn = jax.vmap(self.sample_parameters, (0, None))(parameter_keys, empty_stats(self))
-        parameters = tree_index(drawn, block_starts(partition))
+        parameters = tree_index(prior_draws(self, parameter_keys), block_starts(partition))
         return as_float(jax.vmap(self.sample_observation)(data_keys, parameters, jnp.arange(n)))
 
 
@@ -409,6 +408,11 @@ def _empty_where(missing: np.ndarray, empty: np.ndarray, observed: np.ndarray) -
 def empty_stats(block: Block) -> Stats:
     """`block.empty()` as arrays of the ambient precision, fit for a loop's carry."""
     return jax.tree.map(as_float, block.empty())
+
+
+def prior_draws(block: Block, keys: PRNGKey) -> Parameters:
+    """A draw of a block's parameters from their prior for each key."""
+    return jax.vmap(block.sample_parameters, (0, None))(keys, empty_stats(block))
 
 
 def check_series(block: Block, y: np.ndarray) -> None:

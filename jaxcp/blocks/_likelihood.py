@@ -13,7 +13,7 @@ import numpy as np
 from chex import PRNGKey
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxcp._fields import is_distribution, replaced, require_count
+from jaxcp._fields import is_distribution, require_count
 from jaxcp._numerics import as_float
 from jaxcp.blocks import _likelihood_check
 from jaxcp.blocks._base import Parameters, Stats, Time
@@ -193,9 +193,6 @@ class Likelihood(NodeBlock):
             return self
         usual = _likelihood_check.USUAL_CELLS / work
         return _likelihood_check.refined(self, y, usual, np.clip(25 * usual, 2**12, 2**18))
-
-    def _with(self, **fields: Any) -> Self:
-        return replaced(self, **fields)
 
     def _as_call(self) -> tuple[str, dict[str, Any], str]:
         arguments: dict[str, Any] = {"likelihood": self.likelihood}

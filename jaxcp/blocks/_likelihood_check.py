@@ -17,7 +17,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxcp._fields import is_distribution
+from jaxcp._fields import is_distribution, replaced
 from jaxcp._numerics import as_float
 from jaxcp.blocks._likelihood_grid import Parameter, product_rule
 from jaxcp.blocks._nodes import node_posterior
@@ -70,7 +70,7 @@ def _run(block: Any, y: Array) -> tuple:
 
 def _try(block: Any, y: np.ndarray) -> _Trial:
     """Try the nodes. Arguments to be inferred take the best of a few draws from their priors."""
-    leaves, layout = jax.tree.flatten(block._with(_is_adaptive=False), is_leaf=is_distribution)
+    leaves, layout = jax.tree.flatten(replaced(block, _is_adaptive=False), is_leaf=is_distribution)
     count = _DRAWS if any(map(is_distribution, leaves)) else 1
     columns = [
         np.asarray(leaf.sample(jax.random.key(i), (count,)), float)
@@ -95,7 +95,7 @@ def _coarsened(block: Any, most: float) -> Any:
         if parameters[i].count < 2 * _FEWEST:
             break
         parameters[i] = dataclasses.replace(parameters[i], count=parameters[i].count // 2)
-    return block._with(_parameters=tuple(parameters))
+    return replaced(block, _parameters=tuple(parameters))
 
 
 def check_values(block: Any, y: np.ndarray) -> None:
@@ -149,7 +149,7 @@ def refined(block: Any, y: np.ndarray, usual_nodes: float, max_nodes: float) -> 
     """Start from no more than `usual_nodes`. Then focus, and double while the error is large."""
     parameters = list(_coarsened(block, min(usual_nodes, max_nodes))._parameters)
     for attempt in range(_PASSES):
-        block = block._with(_parameters=tuple(parameters), _is_adaptive=False)
+        block = replaced(block, _parameters=tuple(parameters), _is_adaptive=False)
         trial = _try(block, y)
         if attempt and trial.errors.sum() <= _AIM:
             break

@@ -10,7 +10,7 @@ import numpy as np
 from chex import PRNGKey
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxcp._arrays import draw_gamma, draw_normal, host_capable, on_host, split_key, xp
+from jaxcp._arrays import draw_gamma, draw_normal, host_capable, matmul, on_host, split_key, xp
 from jaxcp._fields import (
     POSITIVE,
     REAL,
@@ -31,7 +31,6 @@ from jaxcp.blocks._wishart import (
     grown_log_densities,
     inverse_triangle,
     log_determinant,
-    product,
 )
 
 _MOST_COLUMNS_IN_PAIRS = 5
@@ -237,10 +236,10 @@ class MultivariateNormal(Block):
         # Bartlett's decomposition of the precision.
         squares = 2 * draw_gamma(diagonal_key, (df[..., None] - xp.arange(d)) / 2, shift)
         factor = xp.tril(draw_normal(below_key, scale), -1) + xp.eye(d) * squares[..., None] ** 0.5
-        root = product(xp.linalg.cholesky(scale), inverse_triangle(factor).mT)
+        root = matmul(xp.linalg.cholesky(scale), inverse_triangle(factor).mT)
         noise = (root * draw_normal(mean_key, shift)[..., None, :]).sum(-1)
         mean = shift + noise / xp.sqrt(kappa)[..., None]
-        return self._named(mean, (root**2).sum(-1), product(root, root.mT)) | {"root": root}
+        return self._named(mean, (root**2).sum(-1), matmul(root, root.mT)) | {"root": root}
 
     def at_time(self, parameters: Parameters, t: Time) -> Parameters:
         return {name: value for name, value in parameters.items() if name != "root"}

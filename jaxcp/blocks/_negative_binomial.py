@@ -6,7 +6,7 @@ from chex import PRNGKey
 from jaxtyping import Array, Float
 
 from jaxcp._arrays import draw_gamma, draw_poisson, host_capable, split_key, xp
-from jaxcp._fields import POSITIVE, Hyperparameter, hyperparameter
+from jaxcp._fields import POSITIVE, Hyperparameter, hyperparameter, replaced
 from jaxcp._numerics import as_float, log_beta, log_rising
 from jaxcp.blocks._base import Block, Parameters, Time, Violations, count_violations
 
@@ -69,6 +69,18 @@ class NegativeBinomial(Block):
         mixing_key, count_key = split_key(key)
         mixing = draw_gamma(mixing_key, as_float(self.concentration), parameters["rate"], t)
         return draw_poisson(count_key, parameters["rate"] * (mixing / self.concentration))
+
+    def _exposed(self, stats: _Stats, log_factor: Array) -> _Stats:
+        """The statistics of single counts, had each been gathered exp(log_factor) times as long."""
+        factor, events = xp.exp(log_factor), stats.events
+        log_base = log_rising(self.concentration * factor, events) - log_rising(1, events)
+        return _Stats(stats.size * factor, events, log_base)
+
+    def _sample_exposed(self, key: PRNGKey, rate: Array, log_factor: Array, t: Time) -> Array:
+        """A count at this rate, gathered likewise."""
+        factor = xp.exp(log_factor)
+        longer = replaced(self, concentration=self.concentration * factor)
+        return longer.sample_observation(key, {"rate": rate * factor}, t)
 
     def _violations(self, y: Float[Array, " n"]) -> Violations:
         return count_violations(y)

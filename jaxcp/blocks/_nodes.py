@@ -51,9 +51,6 @@ class NodeBlock(Block):
     def single(self, y: Float[Array, "..."], t: Time) -> Float[Array, "... nodes"]:
         return self._log_likelihoods(y, t)
 
-    def merge(self, left: Array, right: Array) -> Array:
-        return left + right
-
     def log_marginal(self, stats: Array) -> Float[Array, "..."]:
         return node_posterior(stats + self._nodes.log_masses)[1]
 

@@ -5,16 +5,16 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from chex import PRNGKey
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxcp._arrays import host_capable, split_key, xp
 from jaxcp._fields import BELOW_ONE, Hyperparameter, hyperparameter
 from jaxcp._numerics import as_float, log, tree_index
-from jaxcp.blocks._base import Time, empty_stats
+from jaxcp.blocks._base import Time, prior_draws
 from jaxcp.blocks._moments import Moments, sample_normal
 from jaxcp.blocks._student import LevelBlock
 from jaxcp.blocks._times import forgotten, time_at, times_field
+from jaxcp.blocks._walk_paths import autoregression
 from jaxcp.partition import block_starts
 
 
@@ -113,16 +113,10 @@ class OrnsteinUhlenbeck(LevelBlock):
     def simulate(self, key: PRNGKey, partition: Bool[Array, " n"]) -> Float[Array, " n"]:
         n = len(partition)
         parameter_key, noise_key = jax.random.split(key)
-        draw = jax.vmap(self.sample_parameters, (0, None))
-        drawn = draw(jax.random.split(parameter_key, n), empty_stats(self))
+        drawn = prior_draws(self, jax.random.split(parameter_key, n))
         parameters = tree_index(drawn, block_starts(partition))
         elapsed = jnp.diff(time_at(self.times, jnp.arange(n)), prepend=-1)
         lost = jnp.where(jnp.asarray(partition).at[0].set(True), 1, forgotten(self.phi, elapsed))
         shocks = jnp.sqrt(lost * (2 - lost)) * jax.random.normal(noise_key, (n,))
-
-        def step(value: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
-            value = inputs[0] * value + inputs[1]
-            return value, value
-
-        path = lax.scan(step, as_float(0), (1 - lost, shocks))[1]
+        path = autoregression(shocks, 1 - lost)
         return parameters["mean"] + jnp.sqrt(parameters["variance"]) * path

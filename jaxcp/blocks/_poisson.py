@@ -43,6 +43,15 @@ class Poisson(GammaRate):
     def sample_observation(self, key: PRNGKey, parameters: Parameters, t: Time) -> Array:
         return draw_poisson(key, parameters["rate"] * value_at(self.exposure, t), t)
 
+    def _exposed(self, stats: RateStats, log_factor: Array) -> RateStats:
+        """The statistics of single counts, had each been gathered exp(log_factor) times as long."""
+        log_base = stats.log_base + stats.events * log_factor
+        return RateStats(stats.events, stats.exposure * xp.exp(log_factor), log_base)
+
+    def _sample_exposed(self, key: PRNGKey, rate: Array, log_factor: Array, t: Time) -> Array:
+        """A count at this rate, gathered likewise."""
+        return self.sample_observation(key, {"rate": rate * xp.exp(log_factor)}, t)
+
     def _violations(self, y: Float[Array, " n"]) -> Violations:
         # An inferred exposure is positive.
         is_unexposed = not is_distribution(self.exposure) and as_float(self.exposure) == 0

@@ -42,11 +42,11 @@ def meeting_level(start: Array, end: Array) -> Array:
     return 31 - lax.clz((start ^ end).astype(jnp.int32) | 1)
 
 
-def build_levels(
-    block: "Block", singles: Float[Array, "fields size"], levels: int
-) -> tuple[Float[Array, "levels fields size"], tuple[Array, Array]]:
-    """The lowest levels of `Ranges.table`, and the suffixes and prefixes in groups of 2^levels."""
+def _levels(
+    block: "Block", singles: Float[Array, "fields size"]
+) -> Float[Array, "levels fields size"]:
     size = singles.shape[1]
+    levels = max((size - 1).bit_length(), 1)
     index = jnp.arange(size, dtype=jnp.int32)
 
     def merge(left: Array, right: Array) -> Array:
@@ -64,8 +64,7 @@ def build_levels(
         halves = jnp.where(is_right, suffix, grown), jnp.where(is_right, grown, prefix)
         return halves, jnp.where(is_right, prefix, suffix)
 
-    edges, table = lax.scan(double, (singles, singles), jnp.arange(levels, dtype=jnp.int32))
-    return table, edges
+    return lax.scan(double, (singles, singles), jnp.arange(levels, dtype=jnp.int32))[1]
 
 
 class Ranges(eqx.Module):
@@ -80,8 +79,7 @@ class Ranges(eqx.Module):
     @classmethod
     def of(cls, block: "Block", singles: Float[Array, "fields size"]) -> "Ranges":
         """Build the table from each observation's packed statistics."""
-        levels = max((singles.shape[1] - 1).bit_length(), 1)
-        return cls(block, build_levels(block, singles, levels)[0])
+        return cls(block, _levels(block, singles))
 
     def between(self, start: Int[ArrayLike, ""], end: Int[ArrayLike, ""]) -> Any:
         """The statistics of the indices from `start` to `end` inclusive, for start ≤ end."""

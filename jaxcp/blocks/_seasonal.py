@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxcp._arrays import host_capable, split_key, xp
 from jaxcp._fields import is_traced, replaced
 from jaxcp._fourier import cycle_at
-from jaxcp._numerics import as_float, log_rising
+from jaxcp._numerics import as_float
 from jaxcp.blocks._amending import Amending, column_order
 from jaxcp.blocks._base import Block, Parameters, Stats, Time
 from jaxcp.blocks._binomial import Bernoulli, Binomial
@@ -25,24 +25,6 @@ from jaxcp.blocks._wrapper import innermost
 
 COUNTS = (Poisson, NegativeBinomial)
 _NOT_ADDITIVE = (*COUNTS, GammaRate, Bernoulli, Binomial)
-
-
-def exposed(block: Block, stats: Stats, log_factor: Array) -> Stats:
-    """The statistics of single counts, had each been gathered exp(log_factor) times as long."""
-    core, factor = innermost(block), xp.exp(log_factor)
-    if isinstance(core, Poisson):
-        log_base = stats.log_base + stats.events * log_factor
-        return stats._replace(exposure=stats.exposure * factor, log_base=log_base)
-    whole = log_rising(core.concentration * factor, stats.events) - log_rising(1, stats.events)
-    return stats._replace(size=stats.size * factor, log_base=whole)
-
-
-def draw_exposed(key: PRNGKey, block: Block, rate: Array, log_factor: Array, t: Time) -> Array:
-    """A count at this rate, gathered likewise."""
-    core, factor = innermost(block), xp.exp(log_factor)
-    if isinstance(core, NegativeBinomial):
-        core = replaced(core, concentration=core.concentration * factor)
-    return core.sample_observation(key, {"rate": rate * factor}, t)
 
 
 def as_periods(owner: str, periods: Any) -> tuple[float, ...]:
@@ -161,7 +143,7 @@ class Seasonal(Amending):
         return value + self.cycle(t)
 
     def _amended(self, stats: Stats, y: Float[Array, "..."], t: Time) -> Stats:
-        return exposed(self.block, stats, self.cycle(t)) if self._multiplies else stats
+        return innermost(self)._exposed(stats, self.cycle(t)) if self._multiplies else stats
 
     @property
     def _has_inner_paths(self) -> bool:
@@ -169,7 +151,7 @@ class Seasonal(Amending):
 
     def sample_observation(self, key: PRNGKey, parameters: Parameters, t: Time) -> Array:
         if self._multiplies:
-            return draw_exposed(key, self.block, parameters["rate"], self.cycle(t), t)
+            return innermost(self)._sample_exposed(key, parameters["rate"], self.cycle(t), t)
         return super().sample_observation(key, parameters, t)
 
     def sample_next(self, key: PRNGKey, stats: Stats, history: Array, t: Time) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxcp._arrays import is_on_host, xp
-from jaxcp._fields import has_distribution, leaves_of
+from jaxcp._fields import has_distribution, is_traced, leaves_of
 from jaxcp.blocks._base import Block, Stats, Time, empty_stats
 from jaxcp.blocks._nodes import NodeBlock
 
@@ -39,16 +39,12 @@ class Group(eqx.Module):
         stacked, widened = [], []
         alike = zip(*map(jax.tree.leaves, blocks), strict=True)
         for i, (leaf, values) in enumerate(zip(leaves_of(blocks[0]), alike, strict=True)):
-            is_traced = any(isinstance(value, jax.core.Tracer) for value in values)
-            stacked.append((jnp if is_traced else np).asarray(values))
+            stacked.append((jnp if is_traced(values) else np).asarray(values))
             if leaf.declaration and leaf.declaration.axes and stacked[i].ndim == 1:
                 stacked[i] = stacked[i][:, None]
                 widened.append(i)
-        return cls(
-            jax.tree.unflatten(jax.tree.structure(blocks[0]), stacked),
-            tuple(columns),
-            tuple(widened),
-        )
+        block = jax.tree.unflatten(jax.tree.structure(blocks[0]), stacked)
+        return cls(block, tuple(columns), tuple(widened))
 
     @property
     def is_single(self) -> bool:
@@ -94,6 +90,16 @@ class Group(eqx.Module):
         return values if self.is_single else values.sum(-1)
 
 
+def like_columns(blocks: Sequence[Block]) -> list[list[int]]:
+    """The indices of the blocks, in groups that differ only in their numbers."""
+    alike: dict[Any, list[int]] = {}
+    for column, block in enumerate(blocks):
+        leaves, layout = jax.tree.flatten(block)
+        shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
+        alike.setdefault((layout, shapes), []).append(column)
+    return list(alike.values())
+
+
 def _can_stack(block: Block) -> bool:
     """`vmap` serves any block. The host can broadcast only over fields whose axes are declared."""
     if has_distribution(block):
@@ -117,13 +123,8 @@ class Stacks(eqx.Module):
     @classmethod
     def of(cls, blocks: Sequence[Block]) -> "Stacks":
         compact = [block._compact() for block in blocks]
-        alike: dict[Any, list[int]] = {}
-        for column, block in enumerate(compact):
-            leaves, layout = jax.tree.flatten(block)
-            shapes = tuple(getattr(leaf, "shape", ()) for leaf in leaves)
-            alike.setdefault((layout, shapes), []).append(column)
         parts = []
-        for columns in alike.values():
+        for columns in like_columns(compact):
             is_stacked = len(columns) >= _FEWEST_TO_STACK and _can_stack(compact[columns[0]])
             parts += [columns] if is_stacked else [[j] for j in columns]
         return cls(tuple(Group.of([compact[j] for j in part], part) for part in sorted(parts)))

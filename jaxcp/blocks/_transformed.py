@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 import numpy as np
 from chex import PRNGKey
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxcp._arrays import host_capable, xp
 from jaxcp._fields import replaced
@@ -190,18 +190,11 @@ class Transformed(Amending):
     def _reported(self, paths: Parameters, t: Time) -> Parameters:
         return self._labelled(self._mapped(paths, drifting=True))
 
-    def smoothed(self, y: Float[ArrayLike, "n ..."], partition: Bool[Array, " n"]) -> Parameters:
-        paths = self.block.smoothed(self._inner_series(y), partition)
-        return self._labelled(self._mapped(self._mapped(paths), drifting=True))
+    @property
+    def _has_inner_paths(self) -> bool:
+        return True
 
-    def sample_paths(
-        self,
-        key: PRNGKey,
-        y: Float[ArrayLike, "n ..."],
-        partition: Bool[Array, " n"],
-        max_blocks: int | None = None,
-    ) -> Parameters:
-        paths = self.block.sample_paths(key, self._inner_series(y), partition, max_blocks)
+    def _reported_paths(self, paths: Parameters, n: int) -> Parameters:
         return self._labelled(self._mapped(self._mapped(paths), drifting=True))
 
     def sample_observation(self, key: PRNGKey, parameters: Parameters, t: Time) -> Array:

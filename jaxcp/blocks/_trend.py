@@ -5,17 +5,17 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 from chex import PRNGKey
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxcp._arrays import host_capable, split_key, xp
 from jaxcp._fields import BELOW_ONE, POSITIVE, Hyperparameter, hyperparameter
 from jaxcp._numerics import as_float, log, tree_index, tree_where
-from jaxcp.blocks._base import Parameters, Time, empty_stats
+from jaxcp.blocks._base import Parameters, Time, prior_draws
 from jaxcp.blocks._least_squares import Triangle
 from jaxcp.blocks._moments import sample_normal
 from jaxcp.blocks._student import LinearBlock
 from jaxcp.blocks._times import forgotten, time_at, times_field
+from jaxcp.blocks._walk_paths import autoregression
 from jaxcp.partition import block_starts
 
 
@@ -134,16 +134,9 @@ class Trend(LinearBlock):
     def simulate(self, key: PRNGKey, partition: Bool[Array, " n"]) -> Float[Array, " n"]:
         n, starts = len(partition), block_starts(partition)
         parameter_key, noise_key = jax.random.split(key)
-        draw = jax.vmap(self.sample_parameters, (0, None))
-        drawn = tree_index(draw(jax.random.split(parameter_key, n), empty_stats(self)), starts)
+        drawn = tree_index(prior_draws(self, jax.random.split(parameter_key, n)), starts)
         time = time_at(self.times, jnp.arange(n))
-        age, kept = time - time[starts], as_float(self.phi) ** jnp.diff(time, prepend=-1)
-
-        def step(earlier: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
-            phi, shock = inputs
-            noise = phi * earlier + jnp.sqrt(1 - phi**2) * shock
-            return noise, noise
-
-        inputs = jnp.where(age > 0, kept, 0), jax.random.normal(noise_key, (n,))
-        noise = lax.scan(step, as_float(0), inputs)[1]
-        return _line(drawn, age) + jnp.sqrt(drawn["variance"]) * noise
+        age = time - time[starts]
+        kept = jnp.where(age > 0, as_float(self.phi) ** jnp.diff(time, prepend=-1), 0)
+        shocks = jnp.sqrt(1 - kept**2) * jax.random.normal(noise_key, (n,))
+        return _line(drawn, age) + jnp.sqrt(drawn["variance"]) * autoregression(shocks, kept)

@@ -1,4 +1,4 @@
-"""Gaussian paths that follow a random walk within blocks and start afresh at each change."""
+"""Gaussian paths that drift or revert within blocks, and start afresh at each change."""
 
 from typing import NamedTuple
 
@@ -22,6 +22,19 @@ def anchors(observed: Bool[Array, " n"], partition: Bool[Array, " n"]) -> Bool[A
     before = (so_far - observed)[starts]
     is_empty = so_far[block_ends(partition) - 1] == before
     return jnp.where(is_empty, starts == jnp.arange(len(starts)), observed & (so_far == before + 1))
+
+
+def autoregression(
+    shocks: Float[Array, " n"], kept: Float[Array, " n"], reverse: bool = False
+) -> Float[Array, " n"]:
+    """The path from 0 on which each value is its shock plus a `kept` share of the one before."""
+
+    def step(before: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
+        shock, share = inputs
+        value = shock + share * before
+        return value, value
+
+    return lax.scan(step, as_float(0), (shocks, kept), reverse=reverse)[1]
 
 
 class Walk(NamedTuple):
@@ -61,9 +74,4 @@ class Walk(NamedTuple):
         total = self.precision + link
         total = jnp.where(total > 0, total, 1)
         own = self.information / total + noise / jnp.sqrt(total)
-
-        def step_back(later: Array, inputs: tuple[Array, Array]) -> tuple[Array, Array]:
-            value = inputs[0] + inputs[1] * later
-            return value, value
-
-        return lax.scan(step_back, as_float(0), (own, link / total), reverse=True)[1]
+        return autoregression(own, link / total, reverse=True)

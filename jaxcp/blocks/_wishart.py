@@ -40,11 +40,6 @@ class InverseWishart(NamedTuple):
     scale: Float[Array, "d d"]
 
 
-def product(a: Array, b: Array) -> Array:
-    """Accelerators would otherwise multiply float32 at half precision."""
-    return a @ b if is_on_host() else jnp.matmul(a, b, precision="highest")
-
-
 def log_determinant(root: Float[Array, "... d d"]) -> Float[Array, "..."]:
     """That of the matrix with this Cholesky factor."""
     return 2 * xp.log(xp.diagonal(root, axis1=-2, axis2=-1)).sum(-1)

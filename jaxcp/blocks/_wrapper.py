@@ -156,11 +156,15 @@ class Wrapper(Block):
         """Whether paths come from the inner block, rather than from this one's own parameters."""
         return self._wanders or not self._overrides("estimates", "sample_parameters", "at_time")
 
+    def _reported_paths(self, paths: Parameters, n: int) -> Parameters:
+        """What to report at all n times, from the inner block's paths."""
+        return jax.vmap(self._reported)(paths, jnp.arange(n))
+
     def smoothed(self, y: Float[ArrayLike, "n ..."], partition: Bool[Array, " n"]) -> Parameters:
         if not self._has_inner_paths:
             return super().smoothed(y, partition)
         paths = self.block.smoothed(self._inner_series(y), partition)
-        return jax.vmap(self._reported)(paths, jnp.arange(len(partition)))
+        return self._reported_paths(paths, len(partition))
 
     def sample_paths(
         self,
@@ -172,7 +176,7 @@ class Wrapper(Block):
         if not self._has_inner_paths:
             return super().sample_paths(key, y, partition, max_blocks)
         paths = self.block.sample_paths(key, self._inner_series(y), partition, max_blocks)
-        return jax.vmap(self._reported)(paths, jnp.arange(len(partition)))
+        return self._reported_paths(paths, len(partition))
 
     def sample_observation(self, key: PRNGKey, parameters: Parameters, t: Time) -> Array:
         return self._from_inner(self.block.sample_observation(key, parameters, t), t)

@@ -3,10 +3,9 @@
 from functools import partial
 from typing import Any, ClassVar, Self
 
-from jax import lax
 from jaxtyping import Array, Float
 
-from jaxcp._arrays import host_capable, is_on_host, jit_unless_on_host, scan, xp
+from jaxcp._arrays import host_capable, jit_unless_on_host, matmul, scan, xp
 from jaxcp._fields import POSITIVE, Hyperparameter, hyperparameter
 from jaxcp._numerics import log_rising, log_sum_exp
 from jaxcp.priors import _compositions
@@ -80,7 +79,6 @@ class DirichletHMM(Prior):
         power = xp.exp(inner - log_mass)
         rows, gap = xp.eye(1, size + 1), xp.arange(size + 1) - xp.arange(size + 1)[:, None]
         counts = self.most_changes(size) + 1
-        matmul = xp.matmul if is_on_host() else partial(xp.matmul, precision=lax.Precision.HIGHEST)
         while len(rows) < counts:
             shift = xp.where(gap >= 0, power[gap], 0)
             product = matmul(xp.vstack([rows, power]), shift)

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpyro.distributions as dist
@@ -13,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxcp import _random
 from jaxcp._devices import bounded_while
+from jaxcp._fields import replaced
 from jaxcp._numerics import as_float, entry
 from jaxcp.priors._base import declared
 
@@ -31,13 +31,12 @@ class ShiftedGamma(dist.Gamma):
         """The prior whose concentration holds a draw from this law, with the discount taken off."""
         if not hasattr(prior, "discount"):
             return prior  # `_check_field` refuses it.
-        return eqx.tree_at(lambda p: p.concentration, prior, prior.concentration - prior.discount)
+        return replaced(prior, concentration=prior.concentration - prior.discount)
 
     def _gibbs_step(self, prior: Any) -> Callable[[PRNGKey, Any, Array], Array] | None:
         """Where it holds, `draw_excess` given the current prior and partition, in logs."""
-        if not declared(prior, "_counts_as_an_urn", False) or getattr(
-            prior, "_is_conditioned", False
-        ):
+        is_conditioned = getattr(prior, "_is_conditioned", False)
+        if is_conditioned or not declared(prior, "_counts_as_an_urn", False):
             return None
         return lambda key, now, cuts: jnp.log(
             self.draw_excess(key, now.concentration, now.discount, 1 + cuts.sum(), len(cuts))

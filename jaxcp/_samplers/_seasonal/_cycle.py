@@ -18,6 +18,7 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxcp import _random
+from jaxcp._arrays import matmul
 from jaxcp._fourier import waves
 from jaxcp._numerics import as_float, log_sum_exp, tree_where
 from jaxcp._samplers._gammas import gammas
@@ -30,7 +31,6 @@ from jaxcp._samplers._sites import (
     log_split_odds,
     neighbours,
 )
-from jaxcp.blocks._wishart import product
 from jaxcp.mcmc._metropolis import normals
 from jaxcp.mcmc._protocol import dispersed_partition
 from jaxcp.mcmc._segments import times
@@ -83,7 +83,7 @@ class _Normal(NamedTuple):
 
     def log_prior_ratio(self, value: Array, variances: Array) -> Array:
         """The log of the prior density over this one."""
-        squares = (product(value - self.centre, self.root) ** 2 - value**2 / variances).sum()
+        squares = (matmul(value - self.centre, self.root) ** 2 - value**2 / variances).sum()
         return 0.5 * squares - jnp.log(jnp.diag(self.root) * jnp.sqrt(variances)).sum()
 
 
@@ -114,7 +114,7 @@ class Cycle(eqx.Module):
         return cls(harmonics, basis, tables, is_for_counts, pilot)
 
     def curve(self, coefficients: Float[Array, " p"]) -> Float[Array, " n"]:
-        curve = product(self.basis, coefficients)
+        curve = matmul(self.basis, coefficients)
         return curve - self._offset(curve)
 
     def _offset(self, curve: Float[Array, "... n"]) -> Array:
@@ -137,16 +137,16 @@ class Cycle(eqx.Module):
         def improve(_: Array, normal: _Normal) -> _Normal:
             curve, basis = self.curve(normal.centre), self.basis
             if self.is_for_counts:
-                basis -= product(jnp.exp(curve), basis) / len(basis)
+                basis -= matmul(jnp.exp(curve), basis) / len(basis)
             design, score, weight = noise.expansion(curve, basis)
-            precision = product(design.T * (is_inside * weight), design) + jnp.diag(1 / variances)
+            precision = matmul(design.T * (is_inside * weight), design) + jnp.diag(1 / variances)
             # Without this, rounding could leave it indefinite where a phase is never observed.
             precision += jnp.eye(len(at)) * jnp.finfo(at.dtype).eps * 10 * jnp.trace(precision)
             root = lax.linalg.cholesky(precision, symmetrize_input=False)
-            slope = product(is_inside * score, design) - normal.centre / variances
+            slope = matmul(is_inside * score, design) - normal.centre / variances
             step = cho_solve((root, True), slope)
             if self.is_for_counts:
-                step /= jnp.maximum(abs(product(basis, step)).max() / _LONGEST_NEWTON_STEP, 1)
+                step /= jnp.maximum(abs(matmul(basis, step)).max() / _LONGEST_NEWTON_STEP, 1)
             return _Normal(normal.centre + step, root)
 
         return lax.fori_loop(0, steps, improve, _Normal(at, jnp.eye(len(at), dtype=at.dtype)))
@@ -282,7 +282,7 @@ class Cycle(eqx.Module):
         is_first = as_float(opens_block(state.partition)[: len(state.coefficients)])
         drawn = gammas(key, 1 + jnp.append(len(decay), jnp.full_like(decay, is_first.sum())))
         scale = drawn[0] / (1 + (decay / state.variances[::2]).sum())
-        squares = product(is_first, state.coefficients**2).reshape(-1, 2).sum(1)
+        squares = matmul(is_first, state.coefficients**2).reshape(-1, 2).sum(1)
         return state._replace(variances=jnp.repeat((scale * decay + squares / 2) / drawn[1:], 2))
 
     def step(self, key: PRNGKey, state: CycleState, noise: Noise) -> tuple[CycleState, Array]:
@@ -304,16 +304,16 @@ class Cycle(eqx.Module):
             is_last = as_float(jnp.cumsum(partition) == partition.sum())
         # The curve lies in the span of the basis and a constant, which so recovers it.
         design = jnp.column_stack([self.basis, jnp.ones(n)]) * is_last[:, None]
-        gram = product(design.T, design)
+        gram = matmul(design.T, design)
         gram += jnp.eye(len(gram)) * n * jnp.finfo(gram.dtype).eps ** 0.6
-        last = cho_solve((jnp.linalg.cholesky(gram), True), product(curve, design))[:-1]
+        last = cho_solve((jnp.linalg.cholesky(gram), True), matmul(curve, design))[:-1]
         ahead, opens = self.harmonics.basis(time), jnp.zeros(len(time), bool)
         values = last[None]
         if self.tables is not None and partition is not None:
             opens = changes_ahead(change_key, self.tables.prior, partition, len(time))
             sizes = jnp.repeat(jnp.sqrt((last**2).reshape(-1, 2).mean(1)), 2)
             values = held(opens, last, sizes * normals(value_key, ahead.shape))
-        return (ahead * values).sum(1) - self._offset(product(values, self.basis.T)).ravel(), opens
+        return (ahead * values).sum(1) - self._offset(matmul(values, self.basis.T)).ravel(), opens
 
 
 def log_proposal_odds(n: int, others: Array) -> Array:

@@ -8,15 +8,14 @@ import jax.numpy as jnp
 from chex import PRNGKey
 from jaxtyping import Array, Bool, Float
 
-from jaxcp._fields import unchecked
+from jaxcp._fields import replaced, unchecked
 from jaxcp._multipartition import Paths
 from jaxcp._numerics import as_float, tree_index
 from jaxcp._samplers._seasonal._noise import CountNoise, Noise, NormalNoise
 from jaxcp._samplers._sites import held
 from jaxcp._samplers._standardised import LEAST_VARIANCE, Standardised, local_variance
 from jaxcp.blocks import Block, NegativeBinomial, OrnsteinUhlenbeck, Trend
-from jaxcp.blocks._base import empty_stats
-from jaxcp.blocks._seasonal import draw_exposed, exposed
+from jaxcp.blocks._base import prior_draws
 from jaxcp.mcmc._segments import prefixes
 from jaxcp.mcmc._target import PriorTables, Target
 from jaxcp.online._forecast import future_values
@@ -178,9 +177,9 @@ class Counts(Family):
         )
 
     def target(self, position: Position, tables: PriorTables, curve: Array) -> Target:
-        target = Target.of(self._block(jnp.exp(position[0])), tables, self.series.values)
-        singles = exposed(target.block, target.singles, jnp.maximum(curve, -60))
-        return eqx.tree_at(lambda own: own.singles, target, singles)
+        block = self._block(jnp.exp(position[0]))
+        target = Target.of(block, tables, self.series.values)
+        return replaced(target, singles=block._exposed(target.singles, jnp.maximum(curve, -60)))
 
     def noise(self, position: Position, partition: Array, paths: Paths) -> Noise:
         return CountNoise(self.series.values, paths["rate"], self.mean / jnp.exp(position[0]))
@@ -200,10 +199,9 @@ class Counts(Family):
     ) -> Float[Array, " horizon"]:
         _, reported, scalars = draw
         block, keys = self._block(scalars["dispersion"]), jax.random.split(key, (2, len(opens)))
-        fresh = jax.vmap(block.sample_parameters, (0, None))(keys[0], empty_stats(block))
-        rates = held(opens, reported["rate"][-1], fresh["rate"])
-        count = jax.vmap(draw_exposed, (0, None, 0, 0, None))
-        return as_float(count(keys[1], block, rates, curve, jnp.int32(0)))
+        rates = held(opens, reported["rate"][-1], prior_draws(block, keys[0])["rate"])
+        count = jax.vmap(block._sample_exposed, (0, 0, 0, None))
+        return as_float(count(keys[1], rates, curve, jnp.int32(0)))
 
 
 def typical_count(counts: Float[Array, " n"]) -> Float[Array, ""]:
