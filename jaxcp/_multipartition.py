@@ -187,6 +187,10 @@ class Multipartition(CheckedModule):
             paths[name] = prior_values(own_key, block, n)[block_starts(partitions[name])]
         return self.sample_series(series_key, paths)
 
+    def _future_given(self, key: PRNGKey, y: Array, paths: Paths, opens: dict[str, Array]) -> Array:
+        """The next values, given one draw of the paths and where each parameter will change."""
+        raise TypeError(f"{type(self).__name__} cannot forecast")
+
     def num_changes_prob(self, n: int, name: str = "all") -> Float[Array, " n"]:
         """The prior law of the number of changes in one parameter, or by default in any of them.
 

@@ -36,6 +36,11 @@ def any_change(key: PRNGKey, partition: Bool[Array, " n"]) -> Int[Array, ""]:
     return jnp.argmax(jnp.cumsum(partition, dtype=jnp.int32) > rank).astype(jnp.int32)
 
 
+def changes_in(labels: Int[Array, " n"]) -> Bool[Array, " n"]:
+    """The partition that has a change wherever the label does."""
+    return jnp.append(False, labels[1:] != labels[:-1])
+
+
 def neighbours(partition: Bool[Array, " n"]) -> tuple[Int[Array, " n"], Int[Array, " n"]]:
     """The start and the end of the block that would hold each time, were it not a change."""
     starts = jnp.append(0, block_starts(partition)[:-1])

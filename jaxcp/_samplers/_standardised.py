@@ -57,6 +57,11 @@ class Standardised(eqx.Module):
     def span(self) -> Float[Array, ""]:
         return self.time[-1] if len(self.time) > 1 else as_float(1)
 
+    @property
+    def suffix(self) -> str:
+        """For the names of the estimates that stay on a transformed scale."""
+        return f"_of_{self.transform}" if self.transform else ""
+
     def future_time(self, horizon: int) -> Float[Array, " horizon"]:
         return time_at(self.times, len(self.time) + jnp.arange(horizon))
 
@@ -67,6 +72,11 @@ class Standardised(eqx.Module):
     def from_data(self, values: Array) -> Array:
         values = values if self.transform is None else SCALES[self.transform].forward(values)
         return (values - self.centre) / self.spread
+
+    def curve_of(self, reported: dict[str, Array]) -> Float[Array, " n"]:
+        """The cycle in these units, from the "mean" and the "cycle" in the data's."""
+        mean = reported["mean"]
+        return self.from_data(mean + reported["cycle"]) - self.from_data(mean)
 
 
 def local_variance(values: Float[Array, " n"], time: Float[Array, " n"]) -> Float[Array, ""]:

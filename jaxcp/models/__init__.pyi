@@ -1,8 +1,8 @@
 from ._automatic import automatic as automatic
 from ._barry_hartigan import barry_hartigan as barry_hartigan
 from ._bmcp import bmcp as bmcp
+from ._chib import chib as chib
 from ._correlated import correlated as correlated
-from ._dphmm import chib as chib
 from ._dphmm import dphmm_ar as dphmm_ar
 from ._dphmm import dphmm_normal as dphmm_normal
 from ._dphmm import dphmm_poisson as dphmm_poisson

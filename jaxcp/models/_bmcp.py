@@ -15,6 +15,7 @@ from jaxcp._fields import (
     hyperparameter,
     is_distribution,
     location,
+    replaced,
     require_arguments,
     require_one_column,
 )
@@ -56,8 +57,7 @@ class NormalMultipartition(Multipartition):
         return (*sorted(self.priors.keys() - {"variance"}), "variance")
 
     def tabulated(self, n: int) -> Self:
-        block = Variance.of(self.d / 2, self.a / 2, n)
-        return eqx.tree_at(lambda model: model._variance, self, block, is_leaf=lambda x: x is None)
+        return replaced(self, _variance=Variance.of(self.d / 2, self.a / 2, n))
 
     def _variance_block(self, n: int) -> Variance:
         return self._variance or Variance.of(self.d / 2, self.a / 2, n)

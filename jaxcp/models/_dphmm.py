@@ -1,4 +1,4 @@
-"""Ko, Chong and Ghosh's Dirichlet process hidden Markov models, and Chib's comparator."""
+"""Ko, Chong and Ghosh's Dirichlet process hidden Markov models."""
 
 import dataclasses
 from collections.abc import Iterable
@@ -9,18 +9,14 @@ import numpyro.distributions as dist
 from jaxtyping import ArrayLike, Float
 
 from jaxcp._fields import Hyperparameter, is_distribution, require_arguments, require_count
-from jaxcp._model import ProductPartition
 from jaxcp._programs import float64_scope
 from jaxcp._samplers._dphmm._autoregression import AutoregressiveRegimes
 from jaxcp._samplers._dphmm._model import SampledDPHMM, regime_probabilities
-from jaxcp._samplers._dphmm._regimes import InverseGamma, NormalRegimes, PoissonRegimes
-from jaxcp.blocks import Block, NormalMean, Poisson
+from jaxcp._samplers._dphmm._regimes import InverseGamma, regimes_of
+from jaxcp.blocks import NormalMean, Poisson
 from jaxcp.mcmc._inferred import Preset
+from jaxcp.models._chib import chib
 from jaxcp.priors import Chib, DirichletHMM
-
-
-def _inverse_gamma(law: Any) -> Any:
-    return InverseGamma(law.concentration, law.rate) if is_distribution(law) else law
 
 
 class DPHMM(Preset):
@@ -32,11 +28,7 @@ class DPHMM(Preset):
 
     def sampled(self) -> SampledDPHMM:  # type: ignore[override]
         """The model for `jaxcp.mcmc.run`, which is pure whatever is inferred."""
-        block: Any = self.block
-        if isinstance(block, Poisson):
-            return SampledDPHMM(PoissonRegimes(block), self.prior)
-        regimes = NormalRegimes(*map(_inverse_gamma, (block.prior_variance, block.variance)))
-        return SampledDPHMM(regimes, self.prior)
+        return SampledDPHMM(regimes_of(self.block), self.prior)
 
     def delete_only(self, initial_regimes: int = 10) -> SampledDPHMM:
         """The paper's own procedure, which is NOT a posterior sampler: it never adds a change."""
@@ -203,35 +195,3 @@ def dphmm_ar(
     spreads = tuple(InverseGamma(a * 1.0, scale * 1.0) for scale in (intercept_b, *[b] * lags))
     regimes = AutoregressiveRegimes(lags, spreads, InverseGamma(c * 1.0, d * 1.0))
     return SampledDPHMM(regimes, _chain(alpha, beta), update)
-
-
-def chib(
-    model: Any, num_changes: int, n: int | None = None, *, a: float | None = None, b: float = 0.1
-) -> Any:
-    """Chib's model: exactly `num_changes` changes, and Beta(a, b) probabilities of staying.
-
-    Args:
-        model: A block, or a model whose regimes to keep, such as `dphmm_normal()`.
-        num_changes: The number of changes.
-        n: The length of the series, from which a = b n / (num_changes + 1) as in Ko et al.
-        a: The first parameter of the Beta. Give either `n` or `a`.
-        b: Its second parameter.
-
-    Returns:
-        A model of the same kind, with the prior `priors.Chib`.
-
-    Raises:
-        ValueError: If both or neither of `n` and `a` are given, or a number is out of range.
-        TypeError: If `model` is neither a block nor a model with one partition.
-    """
-    if (n is None) == (a is None):
-        raise ValueError("chib needs either n, the length of the series, or a, but not both")
-    require_count("chib: num_changes", num_changes, 0)
-    prior = Chib(num_changes, a if n is None else b * n / (num_changes + 1), b)
-    if isinstance(model, Block):
-        return ProductPartition(model, prior)
-    if isinstance(model, SampledDPHMM):
-        return SampledDPHMM(model._regimes, prior)
-    if not isinstance(model, ProductPartition):
-        raise TypeError(f"chib needs a block or a model with one partition, got {model!r}")
-    return dataclasses.replace(model, prior=prior)

@@ -8,10 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxcp._fields import POSITIVE, hyperparameter, require_arguments
-from jaxcp._numerics import as_float
 from jaxcp._samplers._joinpoint._sampler import JoinpointSampler
-from jaxcp._samplers._seasonal._sampler import rough_cycle
-from jaxcp._samplers._standardised import Standardised, local_variance
+from jaxcp._samplers._standardised import Standardised
 from jaxcp.models._self_scaling import SelfScaling, cycle_fields
 from jaxcp.priors import Prior
 
@@ -33,22 +31,9 @@ class Joinpoint(SelfScaling):
 
     def sampler(self, y: Float[Array, " n"]) -> JoinpointSampler:
         series = Standardised.of(y, self.times, self.transform)
-        cycle = rough_cycle(series, self._harmonics, None) if self.period else None
-        adjusted = series.values - (0 if cycle is None else cycle.curve(cycle.pilot))
-        given = {"noise": (self.noise_sd, as_float(1)), "slope": (self.slope_sd, series.span)}
-        return JoinpointSampler(
-            series,
-            {name: self._tables(name, len(y)) for name in self._names},
-            cycle,
-            rough_noise=local_variance(adjusted, series.time),
-            jump_variance=as_float(1 if self.jump_sd is None else self.jump_sd / series.spread)
-            ** 2,
-            fixed={
-                f"{name}_variance": (sd * unit / series.spread) ** 2
-                for name, (sd, unit) in given.items()
-                if sd is not None
-            },
-        )
+        tables = {name: self._tables(name, len(y)) for name in self._names}
+        sds = self.noise_sd, self.slope_sd, self.jump_sd
+        return JoinpointSampler.of(series, tables, self._harmonics, *sds)
 
     def notes(self, y: Float[np.ndarray, " n"]) -> list[str]:
         notes = super().notes(y)

@@ -9,7 +9,7 @@ from chex import PRNGKey
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxcp import _random
-from jaxcp._multipartition import Paths
+from jaxcp._multipartition import Paths, without
 from jaxcp._numerics import as_float, entry, tree_where
 from jaxcp._one_kernel import one_kernel
 from jaxcp._samplers._correlated import _events
@@ -54,8 +54,7 @@ class CoupledSampler(MultipartitionSampler):
         is_free = (old > 0) & (new > 0) & (new < len(t)) & ~(events & (t == new)).any()
         partitions, paths, log_ratio = dict(parts.partitions), dict(parts.paths), as_float(0)
         for name in self.model.names:
-            others = {other: path for other, path in paths.items() if other != name}
-            block, series = self.model.conditional(name, self.y, others)
+            block, series = self.model.conditional(name, self.y, without(paths, name))
             if not hasattr(block, "log_likelihood"):
                 return state, jnp.bool_(False)
             cuts, path = partitions[name], paths[name]

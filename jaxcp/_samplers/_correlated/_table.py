@@ -17,6 +17,7 @@ from jaxcp._one_kernel import one_kernel
 from jaxcp._samplers._correlated import _events
 from jaxcp._samplers._correlated._events import SHARED, Latent, over_rows, sum_rows
 from jaxcp._samplers._correlated._whole import StartLaws
+from jaxcp._samplers._variates import branches
 from jaxcp.blocks import Block
 from jaxcp.mcmc._defaults import default_moves
 from jaxcp.mcmc._move import Move, apply_moves
@@ -155,7 +156,7 @@ class TableSampler(Sampler):
 
     @one_kernel
     def step(self, key: PRNGKey, state: TableState) -> tuple[TableState, dict[str, Array]]:
-        keys, rates = [_random.branch(key, i) for i in range(4)], state.latent.rates
+        keys, rates = branches(key, 4), state.latent.rates
         cuts, accepted = self._draw_partitions(keys[0], state)
         before = _events.draw_events(keys[1], rates, cuts)
         events, cuts = self._redraw_event(keys[2], rates, before, cuts)

@@ -22,7 +22,7 @@ from jaxcp._samplers._dphmm._regimes import (
     Moved,
     Regimes,
     draw_hierarchy,
-    rough_variance,
+    total_variance,
 )
 from jaxcp.blocks import Block
 from jaxcp.blocks._base import Parameters, Time
@@ -112,11 +112,11 @@ class AutoregressiveRegimes(Regimes):
 
     def start(self, y: Array) -> tuple[Parameters, Parameters]:
         paths = dict.fromkeys(self._names, as_float(0)) | {"intercept": jnp.nanmean(y)}
-        spreads = dict.fromkeys(self._names, as_float(1)) | {"intercept": rough_variance(y)}
+        spreads = dict.fromkeys(self._names, as_float(1)) | {"intercept": total_variance(y)}
         shared = {f"mu_{k}": x for k, x in paths.items()} | {
             f"v2_{k}": x for k, x in spreads.items()
         }
-        paths["variance"] = rough_variance(y)
+        paths["variance"] = total_variance(y)
         return {name: jnp.full(len(y), value) for name, value in paths.items()}, shared
 
     def block(self, shared: Parameters) -> _Regime:

@@ -12,7 +12,7 @@ from jaxcp._fields import require_count, require_one_column
 from jaxcp._fields._unknowns import Unknowns
 from jaxcp._numerics import as_float
 from jaxcp._samplers._dphmm._regimes import Regimes
-from jaxcp._samplers._dphmm._sampler import DPHMMSampler
+from jaxcp._samplers._dphmm._sampler import DPHMMSampler, is_plain_chain
 from jaxcp.mcmc import SampledModel
 from jaxcp.mcmc._defaults import default_moves
 from jaxcp.priors import Chib, DirichletHMM, Prior
@@ -74,7 +74,7 @@ class SampledDPHMM(SampledModel):
             TypeError: If the prior is not a `DirichletHMM` without limits.
         """
         require_count("initial_regimes", initial_regimes, 1)
-        if not isinstance(self.prior, DirichletHMM) or self.prior._is_conditioned:
+        if not is_plain_chain(self.prior):
             raise TypeError("delete_only needs a DirichletHMM prior with no limits")
         return dataclasses.replace(self, _initial_regimes=initial_regimes)
 

@@ -11,6 +11,7 @@ from chex import PRNGKey
 from jaxtyping import Array, Bool, Float
 
 from jaxcp import _random
+from jaxcp._fields import is_distribution
 from jaxcp._numerics import as_float, log
 from jaxcp.blocks import Block, NormalMean, Poisson
 from jaxcp.blocks._base import Parameters
@@ -89,7 +90,7 @@ def draw_hierarchy(
     return centre, prior.draw(spread_key, count, total(jnp.where(opens, (path - centre) ** 2, 0)))
 
 
-def rough_variance(y: Array) -> Array:
+def total_variance(y: Array) -> Array:
     variance = jnp.nanvar(y)
     return jnp.where(variance > 0, variance, 1)
 
@@ -110,7 +111,7 @@ class NormalRegimes(Regimes):
         return "dphmm_normal", {"a": self.spread.shape, "b": self.spread.scale} | noise
 
     def start(self, y: Array) -> tuple[Parameters, Parameters]:
-        shared = {"mu": jnp.nanmean(y), "v2": rough_variance(y)}
+        shared = {"mu": jnp.nanmean(y), "v2": total_variance(y)}
         if isinstance(self.variance, InverseGamma):
             shared["variance"] = shared["v2"]
         return {"mean": jnp.full(len(y), shared["mu"])}, shared
@@ -169,3 +170,14 @@ class PoissonRegimes(Regimes):
 
     def check_data(self, y: Float[np.ndarray, " n"]) -> None:
         self.counts.check_data(y)
+
+
+def regimes_of(block: Any) -> Regimes:
+    """Those of a `Poisson`, or of a `NormalMean` whose distributions are the paper's."""
+    if isinstance(block, Poisson):
+        return PoissonRegimes(block)
+    spread, variance = (
+        InverseGamma(law.concentration, law.rate) if is_distribution(law) else law
+        for law in (block.prior_variance, block.variance)
+    )
+    return NormalRegimes(spread, variance)

@@ -12,6 +12,7 @@ from jaxcp._fields._unknowns import Unknowns
 from jaxcp._numerics import as_float, entry, lookup
 from jaxcp._samplers._dphmm import _states as states
 from jaxcp._samplers._dphmm._regimes import Moved, Regimes
+from jaxcp._samplers._sites import changes_in
 from jaxcp.blocks._base import Block, Parameters
 from jaxcp.mcmc import Move, Sampler, dispersed_partition
 from jaxcp.mcmc._inferred import update_prior
@@ -30,7 +31,7 @@ class State(NamedTuple):
     moved: Float[Array, ""]  # NaN if the moves met a weight that is not finite
 
 
-def _is_plain_chain(prior: Prior) -> bool:
+def is_plain_chain(prior: Prior) -> bool:
     return isinstance(prior, DirichletHMM) and not prior._is_conditioned
 
 
@@ -62,7 +63,7 @@ class DPHMMSampler(Sampler):
         )
 
     def _sample_states(self, key: PRNGKey, prior: Any, state: State) -> Moved:
-        tabulate = states.chain_tables if _is_plain_chain(prior) else PriorTables.of
+        tabulate = states.chain_tables if is_plain_chain(prior) else PriorTables.of
         tables = tabulate(prior, len(self.y))
 
         def moves(key: PRNGKey, block: Block, series: Array, cuts: Array) -> tuple:
@@ -80,11 +81,11 @@ class DPHMMSampler(Sampler):
 
         labels = states.delete_only_sweep(key, prior, state.partition, log_density)
         paths = jax.tree.map(lambda path: lookup(path, labels), state.paths)
-        return jnp.append(False, labels[1:] != labels[:-1]), as_float(1), paths
+        return changes_in(labels), as_float(1), paths
 
     def _update_prior(self, key: PRNGKey, walker: Walker, cuts: Array) -> tuple[Walker, Array]:
         unknowns = Unknowns(self.prior)
-        if not (_is_plain_chain(self.prior) and unknowns.size):
+        if not (is_plain_chain(self.prior) and unknowns.size):
             return update_prior(key, unknowns, walker, cuts)
         likelihood = states.state_likelihood(cuts, last_ends=self.initial_regimes is not None)
         maximise = self.update == "map"

@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxcp import _devices, _random
 from jaxcp._numerics import as_float, entry, log, with_entry
+from jaxcp._samplers._sites import changes_in
 from jaxcp.mcmc._segments import times, total, within_blocks
 from jaxcp.mcmc._target import PriorTables
 from jaxcp.priors import DirichletHMM
@@ -73,8 +74,7 @@ def ascend(
 
 def equidistant(n: int, regimes: int) -> Bool[Array, " n"]:
     """Their equation 20."""
-    labels = (jnp.arange(1, n + 1) * min(regimes, n) - 1) // n
-    return jnp.append(False, labels[1:] != labels[:-1])
+    return changes_in((jnp.arange(1, n + 1) * min(regimes, n) - 1) // n)
 
 
 def delete_only_sweep(

@@ -10,12 +10,13 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jaxcp import _random
 from jaxcp._numerics import as_float
 from jaxcp._one_kernel import one_kernel
-from jaxcp._samplers._gammas import gammas
 from jaxcp._samplers._joinpoint._line import Changes, Line, Path
-from jaxcp._samplers._seasonal._cycle import Cycle, CycleState
+from jaxcp._samplers._seasonal._cycle import Cycle, CycleState, Harmonics
 from jaxcp._samplers._seasonal._noise import NormalNoise
+from jaxcp._samplers._seasonal._sampler import rough_cycle
 from jaxcp._samplers._sites import changes_ahead, held
-from jaxcp._samplers._standardised import Standardised
+from jaxcp._samplers._standardised import Standardised, local_variance
+from jaxcp._samplers._variates import gammas
 from jaxcp.mcmc._protocol import Sampler, dispersed_partition
 from jaxcp.mcmc._segments import total
 from jaxcp.mcmc._target import PriorTables, count_changes, opens_block
@@ -44,6 +45,29 @@ class JoinpointSampler(Sampler):
     rough_noise: Float[Array, ""]
     jump_variance: Float[Array, ""]
     fixed: dict[str, Float[Array, ""]]
+
+    @classmethod
+    def of(
+        cls,
+        series: Standardised,
+        tables: dict[str, PriorTables],
+        harmonics: Harmonics,
+        noise_sd: float | None,
+        slope_sd: float | None,
+        jump_sd: float | None,
+    ) -> "JoinpointSampler":
+        """The standard deviations that are given are in the units of the series and its times."""
+        cycle = rough_cycle(series, harmonics, None) if harmonics.periods else None
+        adjusted = series.values - (0 if cycle is None else cycle.curve(cycle.pilot))
+        jump_variance = as_float(1 if jump_sd is None else jump_sd / series.spread) ** 2
+        given = {"noise": (noise_sd, as_float(1)), "slope": (slope_sd, series.span)}
+        fixed = {
+            f"{name}_variance": (sd * unit / series.spread) ** 2
+            for name, (sd, unit) in given.items()
+            if sd is not None
+        }
+        rough_noise = local_variance(adjusted, series.time)
+        return cls(series, tables, cycle, rough_noise, jump_variance, fixed)
 
     @property
     def drifting(self) -> tuple[str, ...]:
@@ -150,10 +174,7 @@ class JoinpointSampler(Sampler):
         rises = slopes * jnp.diff(time, prepend=series.time[-1]) + jumps
         values = series.from_data(paths["mean"][-1]) + rises.cumsum() + sds["noise_sd"] * shocks[2]
         if self.cycle is not None:
-            curve = series.from_data(paths["mean"] + paths["cycle"]) - series.from_data(
-                paths["mean"]
-            )
-            values += self.cycle.future(keys[3], curve, None, time)[0]
+            values += self.cycle.future(keys[3], series.curve_of(paths), None, time)[0]
         return series.to_data(values), opens["slope"] | opens.get("level", False)
 
 

@@ -12,6 +12,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jaxcp import _devices, _random
 from jaxcp._numerics import as_float, entry, log, lookup, with_entry
 from jaxcp._samplers._conditionals import Coefficient, Variance
+from jaxcp._samplers._sites import changes_in
+from jaxcp._samplers._variates import branches
 from jaxcp.blocks._base import Stats, empty_stats
 from jaxcp.mcmc import Shift, Sweep, dispersed_partition
 from jaxcp.mcmc._move import apply_moves
@@ -37,15 +39,11 @@ class RegimeState(NamedTuple):
     @property
     def changes(self) -> Bool[Array, " n"]:
         """Where the atom changes, which a new regime need not do."""
-        return _steps(lookup(self.labels, self.regime))
+        return changes_in(lookup(self.labels, self.regime))
 
     @property
     def reached(self) -> Bool[Array, " regimes"]:
         return times(len(self.labels)) <= self.regime[-1]
-
-
-def _steps(values: Array) -> Bool[Array, " n"]:
-    return jnp.append(False, values[1:] != values[:-1])
 
 
 def _number(partition: Bool[Array, " n"]) -> Int[Array, " n"]:
@@ -82,7 +80,7 @@ class RegimeProcess(eqx.Module):
 
     def update(self, key: PRNGKey, state: RegimeState, series: Array) -> RegimeState:
         """One Gibbs cycle, given the series as this parameter's block sees it."""
-        keys = [_random.branch(key, number) for number in range(5)]
+        keys = branches(key, 5)
         target = Target.of(self.block, self.tables, series)
         state = self._move_if_distinct(keys[0], state, target)
         state = self._draw_concentration(keys[1], state)
@@ -106,7 +104,8 @@ class RegimeProcess(eqx.Module):
         target = eqx.tree_at(lambda target: target._tables.counts, target, counts)
 
         def move() -> RegimeState:
-            partition, shares = apply_moves(key, (Sweep(), Shift()), target, _steps(state.regime))
+            old = changes_in(state.regime)
+            partition, shares = apply_moves(key, (Sweep(), Shift()), target, old)
             return state._replace(
                 regime=_number(partition), labels=times(self.size), swept=shares[0]
             )

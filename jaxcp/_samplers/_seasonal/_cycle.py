@@ -21,7 +21,6 @@ from jaxcp import _random
 from jaxcp._arrays import matmul
 from jaxcp._fourier import waves
 from jaxcp._numerics import as_float, log_sum_exp, tree_where
-from jaxcp._samplers._gammas import gammas
 from jaxcp._samplers._seasonal._noise import CountNoise, Noise
 from jaxcp._samplers._sites import (
     any_change,
@@ -31,6 +30,7 @@ from jaxcp._samplers._sites import (
     log_split_odds,
     neighbours,
 )
+from jaxcp._samplers._variates import branches, gammas
 from jaxcp.mcmc._metropolis import normals
 from jaxcp.mcmc._protocol import dispersed_partition
 from jaxcp.mcmc._segments import times
@@ -179,7 +179,7 @@ class Cycle(eqx.Module):
 
     def _redraw(self, key: PRNGKey, state: CycleState, noise: Noise) -> CycleState:
         """Update one block's coefficients, by autoregressive proposals of various strides."""
-        n, (place_key, offset_key, test_key) = len(self.basis), _branches(key, 3)
+        n, (place_key, offset_key, test_key) = len(self.basis), branches(key, 3)
         start, end = jnp.int32(0), jnp.int32(n)
         if self.tables is not None:
             start = any_change(place_key, opens_block(state.partition))
@@ -212,7 +212,7 @@ class Cycle(eqx.Module):
         self, key: PRNGKey, state: CycleState, noise: Noise, tables: PriorTables
     ) -> tuple[CycleState, Array]:
         """Add a change anywhere or remove any, with new coefficients for the blocks it alters."""
-        n, (choice_key, place_key, offset_key) = len(self.basis), _branches(key, 3)
+        n, (choice_key, place_key, offset_key) = len(self.basis), branches(key, 3)
         coin, place, test = _random.uniform(choice_key, (3,))
         splits = coin < 0.5
         cut = jnp.where(
@@ -243,7 +243,7 @@ class Cycle(eqx.Module):
             + (ratios[1] + ratios[2] - ratios[0])
             + log_split_odds(tables, start, cut, end)
             + log_count_odds(tables, others)
-            + log_proposal_odds(n, others)
+            + _log_proposal_odds(n, others)
         )
         is_possible = (cut > 0) & (state.partition[cut] != splits)
         accepts = is_possible & (jnp.log(test) < jnp.where(splits, odds, -odds))
@@ -253,7 +253,7 @@ class Cycle(eqx.Module):
         self, key: PRNGKey, state: CycleState, noise: Noise, tables: PriorTables
     ) -> CycleState:
         """Move one change between its neighbours, by steps of all sizes."""
-        t, (place_key, step_key) = times(len(self.basis)), _branches(key, 2)
+        t, (place_key, step_key) = times(len(self.basis)), branches(key, 2)
         old = any_change(place_key, state.partition)
         start, end = (edges[old] for edges in neighbours(state.partition))
         left, right = state.coefficients[start], state.coefficients[old]
@@ -287,7 +287,7 @@ class Cycle(eqx.Module):
 
     def step(self, key: PRNGKey, state: CycleState, noise: Noise) -> tuple[CycleState, Array]:
         """One update of everything, and whether it added or removed a change."""
-        keys, accepts = _branches(key, 4), jnp.bool_(False)
+        keys, accepts = branches(key, 4), jnp.bool_(False)
         state = self._redraw(keys[0], state, noise)
         if self.tables is not None and len(self.basis) > 1:
             state, accepts = self._split_or_merge(keys[1], state, noise, self.tables)
@@ -298,7 +298,7 @@ class Cycle(eqx.Module):
         self, key: PRNGKey, curve: Array, partition: Array | None, time: Float[Array, " horizon"]
     ) -> tuple[Float[Array, " horizon"], Bool[Array, " horizon"]]:
         """Carry a drawn curve on. A new block's harmonics are about as strong as the last's."""
-        n, (change_key, value_key) = len(curve), _branches(key, 2)
+        n, (change_key, value_key) = len(curve), branches(key, 2)
         is_last = as_float(jnp.ones(n))
         if self.tables is not None and partition is not None:
             is_last = as_float(jnp.cumsum(partition) == partition.sum())
@@ -316,10 +316,6 @@ class Cycle(eqx.Module):
         return (ahead * values).sum(1) - self._offset(matmul(values, self.basis.T)).ravel(), opens
 
 
-def log_proposal_odds(n: int, others: Array) -> Array:
+def _log_proposal_odds(n: int, others: Array) -> Array:
     """The chance of proposing to remove a given change, over that of proposing to add it."""
     return jnp.log((n - 1) / as_float(others + 1))
-
-
-def _branches(key: PRNGKey, count: int) -> list[PRNGKey]:
-    return [_random.branch(key, number) for number in range(count)]

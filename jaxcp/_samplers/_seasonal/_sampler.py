@@ -78,11 +78,11 @@ class SeasonalSampler(Sampler):
 
     @property
     def level(self) -> str | None:
-        return "rate" if isinstance(self.family, Counts) else "mean"
+        return self.family.level
 
     @property
     def drifting(self) -> tuple[str, ...]:
-        return ("mean", "cycle") if getattr(self.family, "has_slope", False) else ("cycle",)
+        return self.family.drifting
 
     @property
     def _trend_name(self) -> str:
@@ -96,7 +96,7 @@ class SeasonalSampler(Sampler):
     @property
     def _governed(self) -> dict[str, tuple[str, ...]]:
         """The estimates that change with each partition."""
-        suffix = f"_of_{self.family.series.transform}" if self.family.series.transform else ""
+        suffix = self.family.series.suffix
         trend = "mean", "rate", "slope" + suffix, "variance" + suffix
         return {"trend": trend, "cycle": ("amplitude",)}
 

@@ -1,6 +1,7 @@
 """What a seasonal model has besides its cycle: a block, and a few numbers that all blocks share."""
 
 import abc
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -31,6 +32,12 @@ class Family(eqx.Module):
     """The shared numbers are unconstrained, and together are the `position`."""
 
     series: Standardised
+
+    level: ClassVar[str] = "mean"
+
+    @property
+    def drifting(self) -> tuple[str, ...]:
+        return ("cycle",)
 
     @property
     @abc.abstractmethod
@@ -86,6 +93,10 @@ class Continuous(Family):
         return cls(series, spread, noise, **options)
 
     @property
+    def drifting(self) -> tuple[str, ...]:
+        return ("mean", "cycle") if self.has_slope else ("cycle",)
+
+    @property
     def _spacing(self) -> Array:
         return self.series.span / max(len(self.series.time) - 1, 1)
 
@@ -122,11 +133,10 @@ class Continuous(Family):
 
     def report(self, paths: Paths, curve: Array) -> Paths:
         series, mean = self.series, self.series.to_data(paths["mean"])
-        suffix = f"_of_{series.transform}" if series.transform else ""
         reported = {"mean": mean, "cycle": series.to_data(paths["mean"] + curve) - mean}
         if self.has_slope:
-            reported["slope" + suffix] = paths["slope"] * series.spread / self._spacing
-        return reported | {"variance" + suffix: paths["variance"] * series.spread**2}
+            reported["slope" + series.suffix] = paths["slope"] * series.spread / self._spacing
+        return reported | {"variance" + series.suffix: paths["variance"] * series.spread**2}
 
     def scalars(self, position: Position) -> dict[str, Array]:
         variance, phi = self._variance_and_phi(position)
@@ -134,8 +144,7 @@ class Continuous(Family):
         return noise | {"phi": phi} if self.is_correlated else noise
 
     def curve_of(self, reported: Paths) -> Float[Array, " n"]:
-        mean, from_data = reported["mean"], self.series.from_data
-        return from_data(mean + reported["cycle"]) - from_data(mean)
+        return self.series.curve_of(reported)
 
     def future(
         self, key: PRNGKey, draw: tuple, opens: Bool[Array, " horizon"], curve: Array
@@ -156,6 +165,8 @@ class Counts(Family):
 
     mean: Float[Array, ""]
     rough_dispersion: Float[Array, ""]
+
+    level: ClassVar[str] = "rate"
 
     @classmethod
     def of(cls, series: Standardised, pilot: Array) -> "Counts":

@@ -1,4 +1,4 @@
-"""Several gamma draws at once."""
+"""Several keys, or several gamma draws, at once."""
 
 import jax
 import jax.numpy as jnp
@@ -6,6 +6,11 @@ from chex import PRNGKey
 from jaxtyping import Array, Float
 
 from jaxcp import _random
+
+
+def branches(key: PRNGKey, count: int) -> list[PRNGKey]:
+    """A cheap `jax.random.split`."""
+    return [_random.branch(key, number) for number in range(count)]
 
 
 def gammas(key: PRNGKey, shapes: Float[Array, " k"]) -> Float[Array, " k"]:
