@@ -66,8 +66,8 @@ class Unknowns(eqx.Module):
     @property
     def names(self) -> list[str]:
         """One for each distribution: its paper's name or its field's, or else its whole path."""
-        found, aliases = self._found, dict(getattr(self.model, "_aliases", ()))
-        short = [aliases.get(leaf.name, leaf.name) for leaf in found]
+        found, in_paper = self._found, getattr(self.model, "_paper_names", {})
+        short = [in_paper.get(leaf.name, leaf.name) for leaf in found]
         return [
             x if short.count(x) == 1 else leaf.path for x, leaf in zip(short, found, strict=True)
         ]

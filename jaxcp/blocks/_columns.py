@@ -308,11 +308,9 @@ class Columns(Block):
 
 
 def _unstack(values: Array) -> Sequence[Array]:
-    return (
-        list(np.moveaxis(values, -1, 0))
-        if isinstance(values, np.ndarray)
-        else jnp.unstack(values, axis=-1)
-    )
+    if isinstance(values, np.ndarray):
+        return list(np.moveaxis(values, -1, 0))
+    return jnp.unstack(values, axis=-1)
 
 
 def _listed(names: Sequence[str]) -> str:

@@ -22,7 +22,7 @@ from jaxcp.priors import Chib, DirichletHMM
 class DPHMM(Preset):
     """A Dirichlet hidden Markov model whose regimes integrate out."""
 
-    _aliases: ClassVar = (("loc", "mu"), ("prior_variance", "v2"))
+    _paper_names: ClassVar = {"loc": "mu", "prior_variance": "v2"}
 
     regime_probabilities = staticmethod(regime_probabilities)
 

@@ -24,7 +24,7 @@ _COMPOSITIONS: dict[str, Any] = {
 class MartinezMena(Preset):
     """What `martinez_mena` returns."""
 
-    _aliases: ClassVar = (("discount", "sigma"), ("concentration", "theta"))
+    _paper_names: ClassVar = {"discount": "sigma", "concentration": "theta"}
 
     def draw_theta(
         self,
@@ -61,11 +61,8 @@ class MartinezMena(Preset):
             return super()._as_call()
         arguments = {"a": block.shape, "b": block.scale, "c": block.kappa, "phi": block.phi}
         arguments |= {"sigma": prior.discount, "theta": prior.concentration, "loc": block.loc}
-        return (
-            "models.martinez_mena",
-            arguments | {"times": block.times, "composition": kinds[0]},
-            "",
-        )
+        arguments |= {"times": block.times, "composition": kinds[0]}
+        return "models.martinez_mena", arguments, ""
 
 
 def martinez_mena(

@@ -32,7 +32,7 @@ _HIGHEST_FLOOR = 1e-10
 class MonteiroNormal(Preset, Clusters):
     """What `monteiro_normal` returns."""
 
-    _aliases: ClassVar = (("noise_precision", "tau_y"), ("step_precision", "tau_mu"))
+    _paper_names: ClassVar = {"noise_precision": "tau_y", "step_precision": "tau_mu"}
 
     def _as_call(self) -> tuple[str, dict[str, Any], str]:
         walk = self.block

@@ -13,24 +13,24 @@ from jaxcp._numerics import as_float
 from jaxcp.priors import Prior
 
 
-class Hazard(NamedTuple):
+class HazardRule(NamedTuple):
     """`chance(length, changes, time)`, for a block of that length after `time` observations."""
 
     chance: Callable[[Array, Array, Array], Array]
     uses_count: bool = False
 
 
-def find_hazard(prior: Prior) -> Hazard | None:
+def find_hazard(prior: Prior) -> HazardRule | None:
     """The prior's hazard, or None if the prior depends on the length of the whole series."""
     if prior._is_conditioned:
         return None
     if hasattr(prior, "hazard"):
-        return Hazard(lambda length, *_: as_float(prior.hazard(as_float(length))))
+        return HazardRule(lambda length, *_: as_float(prior.hazard(as_float(length))))
     built_in = getattr(prior, "_hazard", None)
-    return None if built_in is None else Hazard(built_in, uses_count=not prior.markov)
+    return None if built_in is None else HazardRule(built_in, uses_count=not prior.markov)
 
 
-def hazard_of(prior: Prior) -> Hazard:
+def hazard_of(prior: Prior) -> HazardRule:
     """`find_hazard`, or an error that says why there is none."""
     hazard = find_hazard(prior)
     if hazard is None:
