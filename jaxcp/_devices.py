@@ -56,7 +56,7 @@ def unrolled(loop: Callable[..., T], unroll: int) -> T:
 
 
 def bounded_while(
-    keeps_going: Callable[[T], Any], body: Callable[[T], T], state: T, trips: int, unroll: int = 1
+    keeps_going: Callable[[T], Any], body: Callable[[T], T], state: T, trips: int
 ) -> T:
     """`lax.while_loop` for a loop that ends within `trips`. The wide form makes them all."""
 
@@ -65,7 +65,7 @@ def bounded_while(
 
     return by_device(
         lambda: lax.while_loop(keeps_going, body, state),
-        lambda: unrolled(functools.partial(lax.fori_loop, 0, trips, masked, state), unroll),
+        lambda: lax.fori_loop(0, trips, masked, state),
     )
 
 

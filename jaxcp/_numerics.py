@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
@@ -32,6 +32,23 @@ def as_float(x: ArrayLike) -> Float[Array, "..."]:
     if is_on_host():
         return np.asarray(x, float)  # type: ignore[return-value]
     return jnp.asarray(x, dtype=jnp.result_type(float))
+
+
+def float_limit(name: Literal["tiny", "max"]) -> Float[Array, ""]:
+    """The ambient precision's least or greatest number. A TPU's float64 has float32's range."""
+
+    def of(dtype: Any) -> Array:
+        return as_float(float(getattr(np.finfo(dtype), name)))
+
+    if is_on_host():
+        return of(float)
+    return lax.platform_dependent(tpu=lambda: of("f4"), default=lambda: of(jnp.result_type(float)))
+
+
+def made_finite(x: ArrayLike, nan: float = 0.0) -> Float[Array, "..."]:
+    """`jnp.nan_to_num`, within the range that the device has."""
+    most = float_limit("max")
+    return jnp.where(jnp.isnan(x), nan, jnp.clip(x, -most, most))
 
 
 def _polynomial(coefficients: tuple[Any, ...], x: Array) -> Array:

@@ -14,6 +14,7 @@ T = TypeVar("T")
 # XLA keeps to 256 bits by default. Where the processor has wider vectors, tiles gain a quarter.
 _WIDE_VECTORS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 _WITH_FLOAT64 = ("cpu", "gpu", "cuda", "rocm")
+_PROBE = (2**20 + 1) * 2.0**100  # Its square is exact in float64.
 
 
 def platform() -> str:
@@ -74,12 +75,15 @@ def program(function: Callable[..., T], **options: Any) -> Callable[..., T]:
 
 @functools.cache
 def _has_float64(name: str) -> bool:
-    """Whether the current device, of this kind, keeps a digit that float32 would lose."""
+    """Whether the current device, of this kind, has float64's digits and its range.
+
+    A TPU has nearly the digits, in pairs of float32, but not the range.
+    """
     if name in _WITH_FLOAT64:
         return True
     try:
         with jax.enable_x64(True):
-            return float(jax.jit(lambda x: x * x)(np.float64(1 + 2**-30))) > 1
+            return float(jax.jit(lambda x: x * x)(np.float64(_PROBE))) == _PROBE**2
     except (RuntimeError, TypeError, ValueError):
         return False
 

@@ -15,8 +15,8 @@ from chex import PRNGKey
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int, UInt32
 
-from jaxcp._devices import bounded_while
-from jaxcp._numerics import as_float
+from jaxcp._devices import bounded_while, by_device
+from jaxcp._numerics import as_float, float_limit, tree_where
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _MOST_SHRINKS = 200
@@ -94,8 +94,7 @@ def gamma(key: PRNGKey, shape: Float[ArrayLike, ""]) -> Float[Array, ""]:
     shape = as_float(shape)
     d = jnp.where(shape < 1, shape + 1, shape) - 1 / 3
 
-    def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        number = state[0]
+    def attempt(number: Array) -> tuple[Array, Array]:
         u = uniform(branch(key, number), (4,))
         x = _to_normal(u[0], u[1])
         step = x * lax.rsqrt(9 * d)
@@ -104,13 +103,25 @@ def gamma(key: PRNGKey, shape: Float[ArrayLike, ""]) -> Float[Array, ""]:
             jnp.log(u[2]) >= 0.5 * x * x + d * (3 * jnp.log1p(step) - growth)
         )
         boost = jnp.where(shape < 1, jnp.exp(jnp.log(u[3]) / shape), 1)
-        return number + 1, rejected, d * (1 + step) ** 3 * boost
+        return rejected, d * (1 + step) ** 3 * boost
 
-    start = (jnp.int32(0), jnp.bool_(True), as_float(0))
-    value = bounded_while(
-        lambda s: s[1] & (d > 0), attempt, start, _GAMMA_ATTEMPTS, _GAMMA_ATTEMPTS
-    )[2]
-    return jnp.maximum(value, jnp.finfo(value.dtype).tiny ** 0.5)
+    def in_turn() -> Array:
+        start = jnp.int32(0), jnp.bool_(True), as_float(0)
+        return lax.while_loop(
+            lambda s: s[1] & (d > 0), lambda s: (s[0] + 1, *attempt(s[0])), start
+        )[2]
+
+    def at_once() -> Array:
+        numbers, none = jnp.arange(_GAMMA_ATTEMPTS, dtype=jnp.int32), np.int32(2 * _GAMMA_ATTEMPTS)
+        rejected, values = jax.vmap(attempt)(numbers)
+        ranked = jnp.where(rejected, none - 1 - numbers, numbers), values
+        # One reduction fuses with the attempts, so that they are never stored.
+        _, value = lax.reduce(
+            ranked, (none, as_float(0)), lambda a, b: tree_where(a[0] < b[0], a, b), (0,)
+        )
+        return jnp.where(d > 0, value, 0)
+
+    return jnp.maximum(by_device(in_turn, at_once), jnp.sqrt(float_limit("tiny")))
 
 
 def slice_step(

@@ -21,6 +21,15 @@ def test_an_accelerators_program_in_float32_agrees_with_the_cpus_in_float64(name
         assert discrepancy(name, single, jax.device_get(jax.jit(CASES[name])(Y))) <= 1
 
 
+def test_no_constant_is_beyond_the_range_of_a_tpus_float64(x64):
+    def found(function):
+        lowered = jax.jit(function).trace(Y).lower(lowering_platforms=("tpu",))
+        return check.beyond_float32(lowered.as_text())
+
+    assert found(lambda y: y.clip(1e30, 1e300) + np.array([[0], [-1e40]])) == [1e40, 1e300]
+    assert found(CASES["exact, counted"]) == found(CASES["multipartition"]) == []
+
+
 # In float64 the TPU's compiler takes minutes for all but the smallest case.
 @pytest.mark.parametrize(("bits", "names"), [("32", QUICK), ("64", ("online",))])
 @pytest.mark.parametrize("platform", compilers.DEVICES)

@@ -21,9 +21,14 @@ COUNTED = ProductPartition(YAO.block, priors.PitmanYor(0.2, 0.5))
 CHAINS = 8
 
 
+def _fresh(model: Any) -> Any:
+    """JAX remembers a NumPy array in the first precision that it was traced in."""
+    return jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, model)
+
+
 def posterior_under(model: Any, series: Case = lambda y: y) -> Case:
     """The evidence, change probabilities, law of the count and estimates."""
-    return lambda y: exact.posterior(model, series(y), count_bound=15)[:4]
+    return lambda y: exact.posterior(_fresh(model), series(y), count_bound=15)[:4]
 
 
 def counts_by_mcmc(model: Any, series: Case = lambda y: y, **options: Any) -> Case:
@@ -31,9 +36,7 @@ def counts_by_mcmc(model: Any, series: Case = lambda y: y, **options: Any) -> Ca
     options = {"num_warmup": 100, "num_samples": 400, "num_chains": CHAINS} | options
 
     def counts(y: jax.Array) -> jax.Array:
-        # JAX remembers a NumPy array in the first precision that it was traced in.
-        fresh = jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, model)
-        run = mcmc.run(jax.random.key(0), fresh, series(y[SHORT]), **options)
+        run = mcmc.run(jax.random.key(0), _fresh(model), series(y[SHORT]), **options)
         return sum(partition.num_changes for partition in run.partitions.values())
 
     return counts
@@ -92,6 +95,9 @@ RANDOM: dict[str, Case] = {
     "peluso": counts_by_mcmc(models.peluso(2, 2)),
     "dphmm": counts_by_mcmc(models.dphmm_normal(alpha=dist.Gamma(20.0, 1.0), beta=2)),
     "inferred": counts_by_mcmc(models.martinez_mena(sigma=0.1, theta=priors.shifted_gamma(9, 3))),
+    "urn chain": counts_by_mcmc(
+        models.martinez_mena(phi=0.3, sigma=0.1, theta=3, composition="chain")
+    ),
     "monteiro": counts_by_mcmc(models.monteiro_poisson(), _as_counts),
     "joinpoint": counts_by_mcmc(models.joinpoint(jumps=True)),
     "seasonal": counts_by_mcmc(models.seasonal(7, changing_cycle=True)),
@@ -103,7 +109,7 @@ CASES = DETERMINISTIC | RANDOM
 # The tests leave these to the commands, since each takes many seconds to compile.
 SLOW = (
     *("hazard", "likelihood", "log scale, seasons", "covariance", "columns"),
-    *("joinpoint", "seasonal", "seasonal counts", "correlated", "correlated bmcp"),
+    *("urn chain", "joinpoint", "seasonal", "seasonal counts", "correlated", "correlated bmcp"),
 )
 QUICK = ("exact, Markov", "multipartition")
 

@@ -16,7 +16,7 @@ from numpyro.distributions import biject_to
 from jaxcp._arrays import host_capable
 from jaxcp._fields import is_distribution
 from jaxcp._fields._unknowns import Unknowns
-from jaxcp._numerics import as_float, log_sum_exp
+from jaxcp._numerics import as_float, log_sum_exp, made_finite
 from jaxcp.priors import Prior
 from jaxcp.priors._base import Length, declared
 from jaxcp.priors._count_prior import CountPrior
@@ -96,4 +96,4 @@ def mixed(prior: Prior, n: Length, size: int) -> MixedCount:
 def given_count(prior: Prior, n: Length, counts: int) -> Float[Array, "counts grid"]:
     """The posterior over `GRID` given each number of changes."""
     joint = jax.vmap(lambda u, width: _log_joint(prior, u, width, n, counts))(GRID, _LOG_WIDTHS)
-    return jnp.nan_to_num(jax.nn.softmax(joint.T))
+    return made_finite(jax.nn.softmax(joint.T))

@@ -9,7 +9,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxcp import _random
-from jaxcp._numerics import as_float, tree_index
+from jaxcp._devices import by_device
+from jaxcp._numerics import as_float, tree_index, tree_where
+from jaxcp.blocks._base import Stats
 from jaxcp.mcmc import Move
 from jaxcp.mcmc._inferred import InferredSampler, SampledPartition
 from jaxcp.mcmc._segments import prefixes, suffixes, times
@@ -17,25 +19,71 @@ from jaxcp.mcmc._target import PriorTables, Target
 from jaxcp.priors import PitmanYorChain, Prior, Uniform
 
 
+def _log_steps(target: Target, t: Array, blocks: Array) -> tuple[Array, Array]:
+    """The prior's log probabilities of staying and of changing, after so many blocks."""
+    prior: Any = target._tables.prior
+    return prior._log_steps(t, jnp.clip(blocks, 1, t))
+
+
+def _gain_in_fit(target: Target, left: Stats, right: Stats) -> Float[Array, ""]:
+    weigh = target._log_marginal
+    return weigh(left) + weigh(right) - weigh(target.block.merge(left, right))
+
+
 def _log_odds(target: Target, partition: Bool[Array, " n"]) -> Float[Array, " n"]:
     """The log odds of a change at each time, given all the others."""
-    block, log_steps = target.block, target._tables.prior._log_steps  # type: ignore[attr-defined]
+    block = target.block
     left = tree_index(prefixes(block, target.singles, partition)[0], slice(None, -1))
     right = tree_index(suffixes(block, target.singles, partition)[0], slice(1, None))
-    weigh = jax.vmap(target._log_marginal)
-    fit = weigh(left) + weigh(right) - weigh(jax.vmap(block.merge)(left, right))
+    fit = jax.vmap(_gain_in_fit, (None, 0, 0))(target, left, right)
 
     t, cuts, blocks = times(target.n)[1:], partition[1:], 1 + jnp.cumsum(partition)[:-1]
 
     def later_steps(shift: int) -> Array:
         """How the steps after each time gain when they follow `shift` more blocks."""
-        stay, change = log_steps(t, jnp.clip(blocks + shift, 1, t))
+        stay, change = _log_steps(target, t, blocks + shift)
         gain = jnp.where(cuts, change - now[1], stay - now[0])
         return lax.cumsum(gain, reverse=True) - gain
 
-    now = log_steps(t, blocks)
+    now = _log_steps(target, t, blocks)
     odds = fit + now[1] - now[0] + jnp.where(cuts, -later_steps(-1), later_steps(1))
     return jnp.append(-jnp.inf, odds)
+
+
+def _flip_by_flip(target: Target, partition: Array, noise: Array) -> Bool[Array, " n"]:
+    t = times(target.n)
+
+    def flip_next(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        done, partition = state
+        flips = (t > done) & ((_log_odds(target, partition) + noise > 0) != partition)
+        site = jnp.where(flips, t, target.n).min()
+        return site, partition ^ (t == site)
+
+    start = (jnp.int32(0), partition)
+    return lax.while_loop(lambda state: state[0] < target.n, flip_next, start)[1]
+
+
+def _time_by_time(target: Target, partition: Array, noise: Array) -> Bool[Array, " n"]:
+    """The same draws by a loop of known length, for an accelerator."""
+    block, t, passed = target.block, times(target.n), jnp.cumsum(partition)
+
+    def visit(carry: tuple[Stats, Array], here: tuple) -> tuple[tuple[Stats, Array], Array]:
+        (left, blocks), (site, single, right, passed_here, noise) = carry, here
+
+        def steps(opens: Array) -> Array:
+            """The prior's log weight of this time and the later ones."""
+            before = blocks + jnp.where(t > site, opens + passed - partition - passed_here, 0)
+            stay, change = _log_steps(target, t, before)
+            cuts = jnp.where(t > site, partition, opens)
+            return jnp.where(t >= site, jnp.where(cuts, change, stay), 0)
+
+        uncut, cut = jax.vmap(steps)(jnp.array([False, True]))
+        opens = _gain_in_fit(target, left, right) + (cut - uncut).sum() + noise > 0
+        return (tree_where(opens, single, block.merge(left, single)), blocks + opens), opens
+
+    inputs = t, target.singles, suffixes(block, target.singles, partition)[0], passed, noise
+    first = tree_index(target.singles, 0), jnp.int32(1)
+    return jnp.append(False, lax.scan(visit, first, tree_index(inputs, slice(1, None)))[1])
 
 
 class ChainSweep(Move):
@@ -47,16 +95,8 @@ class ChainSweep(Move):
         self, key: PRNGKey, target: Target, partition: Bool[Array, " n"]
     ) -> tuple[Bool[Array, " n"], Float[Array, ""]]:
         t, (sweep_key, choice_key, place_key) = times(target.n), jax.random.split(key, 3)
-        noise = _random.logistic(sweep_key, t.shape)
-
-        def flip_next(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            done, partition = state
-            flips = (t > done) & ((_log_odds(target, partition) + noise > 0) != partition)
-            site = jnp.where(flips, t, target.n).min()
-            return site, partition ^ (t == site)
-
-        start = (jnp.int32(0), partition)
-        partition = lax.while_loop(lambda state: state[0] < target.n, flip_next, start)[1]
+        given = target, partition, _random.logistic(sweep_key, t.shape)
+        partition = by_device(lambda: _flip_by_flip(*given), lambda: _time_by_time(*given))
 
         chosen = jnp.argmax(jnp.where(partition, _random.uniform(choice_key, t.shape), 0))
         others = partition & (t != chosen)
@@ -80,9 +120,8 @@ class SampledChain(SampledPartition):
         return InferredSampler(self, as_float(y), (ChainSweep(),))
 
     def _tables(self, prior: Any, n: int) -> PriorTables:
-        return PriorTables(
-            prior, jnp.zeros(2 * n + 2), jnp.zeros(n + 1)
-        )  # The move reads the prior.
+        """Flat ones, since the move reads the prior itself."""
+        return PriorTables(prior, jnp.zeros(2 * n + 2), jnp.zeros(n + 1))
 
     def _as_call(self) -> tuple[str, dict[str, Any], str]:
         name, arguments, _ = super()._as_call()

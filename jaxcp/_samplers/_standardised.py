@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxcp._numerics import as_float
+from jaxcp._numerics import as_float, made_finite
 from jaxcp.blocks._scales import SCALES
 from jaxcp.blocks._times import time_at
 
@@ -88,4 +88,4 @@ def local_variance(values: Float[Array, " n"], time: Float[Array, " n"]) -> Floa
     share = (time[1:-1] - time[:-2]) / (time[2:] - time[:-2])
     miss = values[1:-1] - (1 - share) * values[:-2] - share * values[2:]
     median = jnp.nanmedian(miss**2 / (1 + share**2 + (1 - share) ** 2))
-    return jnp.maximum(jnp.nan_to_num(median / _MEDIAN_CHI_SQUARED, nan=1), LEAST_VARIANCE)
+    return jnp.maximum(made_finite(median / _MEDIAN_CHI_SQUARED, nan=1), LEAST_VARIANCE)

@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxcp._numerics import as_float, entry, log_sum_exp
+from jaxcp._numerics import as_float, entry, float_limit, log_sum_exp, made_finite
 from jaxcp.exact._forms import in_either_form
 from jaxcp.exact._forward import (
     LOG_SUM,
@@ -112,9 +112,9 @@ class Filter(eqx.Module):
         return opened * matmul(ratio, chance[0]), chance[0] * matmul(ratio.T, opened)
 
 
-def _underflow() -> float:
+def _underflow() -> Float[Array, ""]:
     """Shares below this may have lost terms to underflow, and their inverses could overflow."""
-    return float(jnp.finfo(jnp.result_type(float)).tiny) * 1e6
+    return float_limit("tiny") * 1e6
 
 
 def per_share(mass: Array, share: Array) -> Array:
@@ -138,7 +138,7 @@ def _tilt_grid(count_weights: Array) -> Float[Array, " tilts"]:
     """Values of log ρ that span the slopes of log V."""
     slopes = jnp.diff(count_weights)
     slopes = jnp.where(jnp.isfinite(slopes), slopes, jnp.nan)
-    low, high = jnp.nan_to_num(jnp.nanmin(slopes)), jnp.nan_to_num(jnp.nanmax(slopes))
+    low, high = made_finite(jnp.nanmin(slopes)), made_finite(jnp.nanmax(slopes))
     # The data resist extra changes, so the sharpest bounds come from above the prior's slopes.
     return jnp.linspace(low, high + 2, _NUM_TILTS)
 

@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxcp._model import ProductPartition
-from jaxcp._numerics import entry, tree_index, tree_where, with_entry
+from jaxcp._numerics import entry, float_limit, tree_index, tree_where, with_entry
 from jaxcp.blocks._ranges import pack, unpack
 from jaxcp.exact._filter import Filter
 from jaxcp.exact._forms import in_either_form, kept_apart
@@ -48,7 +48,7 @@ class _Sums(NamedTuple):
     @classmethod
     def nothing(cls) -> "_Sums":
         zeros = jnp.zeros(WIDTH)
-        return cls(zeros + jnp.finfo(zeros.dtype).min, zeros, zeros)
+        return cls(zeros - float_limit("max"), zeros, zeros)
 
     @classmethod
     def over_starts(cls, terms: Float[Array, "ends starts"], first_place: Array) -> "_Sums":

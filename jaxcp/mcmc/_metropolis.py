@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxcp import _random
 from jaxcp._fields._unknowns import Unknowns
-from jaxcp._numerics import as_float, entry
+from jaxcp._numerics import as_float, entry, made_finite
 
 _BEST_ACCEPTANCE = 0.44
 
@@ -73,5 +73,5 @@ class Walker(NamedTuple):
     def tuned(self, accepted: Float[Array, " size"], iteration: Array) -> "Walker":
         gain = 2 * lax.rsqrt(as_float(iteration + 4))
         return self._replace(
-            log_step=self.log_step + gain * (jnp.nan_to_num(accepted) - _BEST_ACCEPTANCE)
+            log_step=self.log_step + gain * (made_finite(accepted) - _BEST_ACCEPTANCE)
         )

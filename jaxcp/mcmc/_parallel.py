@@ -13,7 +13,7 @@ from chex import PRNGKey
 from jaxtyping import Array, Bool, Float
 
 from jaxcp import _random
-from jaxcp._numerics import as_float, lookup, tree_where
+from jaxcp._numerics import float_limit, lookup, tree_where
 from jaxcp.mcmc._move import Move
 from jaxcp.mcmc._segments import prefixes, times, within_blocks
 from jaxcp.mcmc._target import Target, count_changes
@@ -54,7 +54,7 @@ class Shift(Move):
         parity_key = _random.branch(key, 0)
         labels = within_blocks(jnp.add, partition.astype(jnp.int32), jnp.zeros_like(partition))
         anchors = partition & (labels % 2 == (_random.uniform(parity_key) < 0.5))
-        most = jnp.finfo(as_float(0).dtype).max / 2
+        most = float_limit("max") / 2
 
         def keep_count(starts: Array, ends: Array) -> Array:
             return jnp.where(lookup(labels, ends - 1) > lookup(labels, starts), -jnp.inf, most)

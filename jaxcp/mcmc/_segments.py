@@ -14,6 +14,7 @@ from jaxcp.blocks._base import Block, Stats
 from jaxcp.partition import block_ends
 
 _RUN = 32  # times that one vector write fills
+MOST_UNROLLED = 4  # For more statistics than this, an unrolled wide form compiles too slowly.
 _SHORTEST_UNROLLED = 512  # Below this, unrolling does not repay its compile time.
 
 
@@ -66,8 +67,17 @@ def within_blocks(
     def join(done: tuple[PyTree, Array], more: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
         return extend(done[0], *more), done[1] | more[1]
 
+    def double(level: Array, spans: tuple[PyTree, Array]) -> tuple[PyTree, Array]:
+        # What wraps around meets only spans that already reach a restart.
+        shift = (-1 if reverse else 1) * (1 << level)
+        return jax.vmap(join)(jax.tree.map(lambda leaf: jnp.roll(leaf, shift, 0), spans), spans)
+
     def wide() -> PyTree:
-        return lax.associative_scan(jax.vmap(join), (items, restarts), reverse=reverse)[0]
+        if sum(leaf[0].size for leaf in jax.tree.leaves(items)) <= MOST_UNROLLED:
+            return lax.associative_scan(jax.vmap(join), (items, restarts), reverse=reverse)[0]
+        # That scan does less work, but holds 2 log n copies of `combine`. This loop holds one.
+        levels = jnp.int32(0), jnp.int32((len(partition) - 1).bit_length())
+        return lax.fori_loop(*levels, double, (items, restarts))[0]
 
     return by_device(sequential, wide)
 

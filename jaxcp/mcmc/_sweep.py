@@ -15,14 +15,13 @@ from jaxcp._devices import by_device, unrolled
 from jaxcp._numerics import as_float, entry, tree_index, tree_where, with_entry
 from jaxcp.blocks._base import Stats, empty_stats
 from jaxcp.mcmc._move import Move
-from jaxcp.mcmc._segments import times, tree_entry
+from jaxcp.mcmc._segments import MOST_UNROLLED, times, tree_entry
 from jaxcp.mcmc._target import Target, count_changes
 
 _CHUNK_BITS = 4
 _CHUNK = 1 << _CHUNK_BITS
 _SHORTEST_CHUNKED = 512  # Below this, chunks do not repay their compile time.
-# The times in one trip of the wide form's loop. Unrolling more statistics compiles too slowly.
-_UNROLL, _MOST_UNROLLED = 10, 4
+_UNROLL = 10  # the times in one trip of the wide form's loop
 
 
 class _Chunks(NamedTuple):
@@ -152,7 +151,7 @@ def _time_by_time(
 
     carry = jnp.int32(0), empty_stats(target.block), count_changes(partition), jnp.bool_(False)
     inputs = times(target.n), target.singles, partition, right, ends, scores
-    is_small = sum(leaf.size for leaf in jax.tree.leaves(carry[1])) <= _MOST_UNROLLED
+    is_small = sum(leaf.size for leaf in jax.tree.leaves(carry[1])) <= MOST_UNROLLED
     carry, drawn = unrolled(partial(lax.scan, visit, carry, inputs), _UNROLL if is_small else 1)
     return drawn, carry[-1]
 

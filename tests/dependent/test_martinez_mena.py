@@ -11,7 +11,7 @@ from reference import all_partitions, assert_draws_follow, partition_index, prio
 from scipy import stats
 
 import jaxcp
-from jaxcp import blocks, models, priors
+from jaxcp import _devices, blocks, models, priors
 
 Y = np.array([0.2, 0.5, np.nan, 0.4, 4.1, 3.0, 3.6])
 TIMES = np.array([0, 1, 2, 3, 5, 6, 6.5])
@@ -91,6 +91,21 @@ def test_fit_samples_on_request_and_matches_enumeration():
 
 def test_the_sampler_for_the_urn_chain_matches_enumeration(x64):
     assert_chains_find(chain_means(model(composition="chain"), Y), truth(urn_chain)[0])
+
+
+def test_an_accelerator_sweeps_the_urn_chain_as_a_cpu_does(x64):
+    """The block is also large enough for the wide scans that double."""
+    sampler = models.martinez_mena(phi=0.3, sigma=0.4, theta=2, composition="chain").sampler(Y)
+    keys, starts = jax.random.split(jax.random.key(0), 2 ** (N - 1)), all_partitions(N)
+
+    def swept(form):
+        with _devices.form(form):
+            target = sampler._target(sampler.init(keys[0]))
+            return jax.jit(jax.vmap(sampler.moves[0].apply, (0, None, 0)))(keys, target, starts)[0]
+
+    expected = swept("sequential")
+    assert (expected != starts).any(1).mean() > 0.5
+    np.testing.assert_array_equal(swept("wide"), expected)
 
 
 @pytest.mark.parametrize(

@@ -52,8 +52,10 @@ def test_the_probe_for_float64(monkeypatch):
 
     probe = _programs._has_float64.__wrapped__
     assert probe("other")
-    monkeypatch.setattr(jax, "jit", lambda function: lambda x: function(np.float32(x)))
+    monkeypatch.setattr(jax, "jit", lambda function: lambda x: function(float(f"{x:.6e}")))
     assert not probe("other")
+    monkeypatch.setattr(jax, "jit", lambda function: lambda x: min(function(x), 3.4e38))
+    assert not probe("tpu")
     monkeypatch.setattr(jax, "jit", lambda _: refuse)
     assert not probe("other")
 

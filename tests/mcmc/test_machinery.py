@@ -17,6 +17,15 @@ def test_the_bits_are_jaxs_own():
     np.testing.assert_array_equal(found, jax.random.bits(KEY, (3, 5)))
 
 
+def test_an_accelerator_makes_the_same_gamma_draws():
+    def draws(form):
+        with _devices.form(form):
+            shapes = np.resize([0.3, 1, 40, np.nan], 4000)
+            return jax.jit(jax.vmap(_random.gamma))(jax.random.split(KEY, len(shapes)), shapes)
+
+    np.testing.assert_allclose(draws("wide"), draws("sequential"), rtol=1e-4)
+
+
 def test_draws_from_branched_keys_are_independent_and_follow_their_laws():
     def draws(number):
         keys = [_random.branch(_random.branch(KEY, number), i) for i in range(5)]

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxcp import _random
 from jaxcp._fields import is_distribution
-from jaxcp._numerics import as_float, log
+from jaxcp._numerics import as_float, log, made_finite
 from jaxcp.blocks import Block, NormalMean, Poisson
 from jaxcp.blocks._base import Parameters
 from jaxcp.mcmc._metropolis import normals
@@ -135,7 +135,7 @@ class NormalRegimes(Regimes):
         mu, v2 = draw_hierarchy(keys[1], self.spread, mean, cuts, shared["v2"])
         shared = {"mu": mu, "v2": v2}
         if isinstance(self.variance, InverseGamma):
-            count, squares = (~jnp.isnan(y)).sum(), total(jnp.nan_to_num(y - mean) ** 2)
+            count, squares = (~jnp.isnan(y)).sum(), total(made_finite(y - mean) ** 2)
             shared["variance"] = self.variance.draw(keys[2], count, squares)
         return {"mean": mean}, shared
 

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxcp import _devices, _random
-from jaxcp._numerics import as_float, entry, log, with_entry
+from jaxcp._numerics import as_float, entry, log, made_finite, with_entry
 from jaxcp._samplers._sites import changes_in
 from jaxcp.mcmc._segments import times, total, within_blocks
 from jaxcp.mcmc._target import PriorTables
@@ -105,7 +105,7 @@ def delete_only_sweep(
         to_left *= jnp.where(t == n - 1, 1, beta / (as_float(length) + alpha + beta))
         to_right = jnp.where(t == 0, 1, beta / (stays + alpha + beta))
         to_right *= jnp.where(t == n - 1, 1, stay(as_float(entry(ends, after) - after - 1)))
-        fit = jnp.nan_to_num(log_density(t, left) - log_density(t, right))
+        fit = made_finite(log_density(t, left) - log_density(t, right))
         noise = _random.logistic(jax.random.fold_in(key, t))
         return jnp.where(fit + log(to_left / to_right) + noise > 0, left, right)
 

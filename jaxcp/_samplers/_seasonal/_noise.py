@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxcp._numerics import as_float, log_rising
+from jaxcp._numerics import as_float, log_rising, made_finite
 from jaxcp.blocks._times import forgotten
 from jaxcp.mcmc._segments import times
 from jaxcp.partition import block_starts
@@ -76,14 +76,14 @@ class CountNoise(eqx.Module):
 
     def terms(self, curve: Float[Array, " n"]) -> Float[Array, " n"]:
         size = self._size(curve)
-        terms = log_rising(size, jnp.nan_to_num(self.counts))
+        terms = log_rising(size, made_finite(self.counts))
         terms -= size * jnp.log1p(self.rate / self.concentration)
         return jnp.where(jnp.isnan(self.counts), 0, terms)
 
     def expansion(self, curve: Float[Array, " n"], basis: Float[Array, "n p"]) -> Expansion:
         score = jax.jvp(self.terms, (curve,), (jnp.ones_like(curve),))[1]
         # The curvature is the score less Σ (size / (size + j))² over j below the count.
-        size, more = self._size(curve), jnp.maximum(jnp.nan_to_num(self.counts) - 1, 0)
+        size, more = self._size(curve), jnp.maximum(made_finite(self.counts) - 1, 0)
         squares = (self.counts > 0) + size**2 * more / ((size + 0.5) * (size + 0.5 + more))
         return Expansion(basis, score, jnp.maximum(squares - score, 0))
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float
 
 from jaxcp._fields import replaced, unchecked
 from jaxcp._multipartition import Paths
-from jaxcp._numerics import as_float, tree_index
+from jaxcp._numerics import as_float, made_finite, tree_index
 from jaxcp._samplers._seasonal._noise import CountNoise, Noise, NormalNoise
 from jaxcp._samplers._sites import held
 from jaxcp._samplers._standardised import LEAST_VARIANCE, Standardised, local_variance
@@ -88,7 +88,7 @@ class Continuous(Family):
     @classmethod
     def of(cls, series: Standardised, pilot: Array, **options: bool) -> "Continuous":
         adjusted = series.values - pilot
-        spread = jnp.maximum(jnp.nan_to_num(jnp.nanvar(adjusted), nan=1), LEAST_VARIANCE)
+        spread = jnp.maximum(made_finite(jnp.nanvar(adjusted), nan=1), LEAST_VARIANCE)
         noise = jnp.maximum(local_variance(adjusted, series.time), 1e-6 * spread)
         return cls(series, spread, noise, **options)
 
