@@ -8,6 +8,8 @@ from typing import Any, Self
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxcp._fields import require_level
+
 _CELLS_AT_ONCE = 4_000_000
 
 
@@ -103,8 +105,10 @@ class PathDraws:
         return cls(*_joined_keys(parts), np.concatenate([part.values for part in parts]))
 
     def at(self, times: Int[np.ndarray, " times"]) -> Float[np.ndarray, "draws times"]:
-        wanted = np.arange(self.num_draws)[:, None] * self.n + times
-        return self.values[np.searchsorted(self.keys, wanted, "right") - 1]
+        return self._at_keys(np.arange(self.num_draws)[:, None] * self.n + times)
+
+    def _at_keys(self, keys: Int[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+        return self.values[np.searchsorted(self.keys, keys, "right") - 1]
 
     def band(self, level: float, hpd: bool) -> Float[np.ndarray, "2 n"]:
         """The central, or the shortest, interval that holds `level` of the draws at each time."""
@@ -117,8 +121,7 @@ class PathDraws:
 
 def interval(draws: Float[np.ndarray, "draws ..."], level: float, hpd: bool) -> np.ndarray:
     """The two ends of a central or a shortest interval, along the first axis."""
-    if not 0 < level < 1:
-        raise ValueError(f"level must lie strictly between 0 and 1, got {level}")
+    require_level(level)
     if not hpd:
         return np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0)
     ordered, span = np.sort(draws, axis=0), int(np.ceil(level * len(draws))) - 1

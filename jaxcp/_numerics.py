@@ -15,6 +15,7 @@ from numpy.polynomial import Chebyshev, Polynomial
 from jaxcp._arrays import is_on_host, jit_unless_on_host, xp
 
 LOG_2PI = math.log(2 * math.pi)
+MEDIAN_CHI_SQUARED = 0.4549  # with one degree of freedom
 
 _SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
 _TWO_TO_52_BITS = 0x4330000000000000

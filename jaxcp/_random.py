@@ -64,6 +64,11 @@ def branch(key: PRNGKey, number: Int[ArrayLike, ""]) -> PRNGKey:
     return jax.random.wrap_key_data(jnp.stack([high, low]), impl="threefry2x32")
 
 
+def branches(key: PRNGKey, count: int) -> list[PRNGKey]:
+    """A cheap `jax.random.split`."""
+    return [branch(key, number) for number in range(count)]
+
+
 def uniform(key: PRNGKey, shape: tuple[int, ...] = (), dtype: Any = float) -> Float[Array, "..."]:
     """Uniform draws strictly inside (0, 1), in steps of 2⁻³¹."""
     value = ((bits(key, shape) >> 1).astype(jnp.int32).astype(dtype) + 0.5) * 2.0**-31
@@ -122,6 +127,11 @@ def gamma(key: PRNGKey, shape: Float[ArrayLike, ""]) -> Float[Array, ""]:
         return jnp.where(d > 0, value, 0)
 
     return jnp.maximum(by_device(in_turn, at_once), jnp.sqrt(float_limit("tiny")))
+
+
+def gammas(key: PRNGKey, shapes: Float[Array, " k"]) -> Float[Array, " k"]:
+    """Independent gamma draws from one copy of the method, which is slow to compile."""
+    return jax.vmap(gamma)(jax.vmap(branch, (None, 0))(key, jnp.arange(len(shapes))), shapes)
 
 
 def slice_step(

@@ -13,6 +13,7 @@ from jaxcp._fields._checks import (
     require_fixed,
     require_integer,
     require_lengths,
+    require_level,
     require_one_column,
     require_single,
 )
@@ -45,6 +46,6 @@ __all__ = [
     "CheckedModule", "Described", "Hyperparameter", "Leaf", "Support", "describe",
     "has_distribution", "hyperparameter", "is_distribution", "is_traced", "leaves_of", "location",
     "replaced", "require_arguments", "require_count", "require_entries", "require_fixed",
-    "require_integer", "require_lengths", "require_one_column", "require_single", "unchecked",
-    "value_at",
+    "require_integer", "require_lengths", "require_level", "require_one_column", "require_single",
+    "unchecked", "value_at",
 ]  # fmt: skip

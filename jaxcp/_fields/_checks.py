@@ -74,6 +74,12 @@ def require_count(name: str, value: Any, minimum: int) -> None:
         raise ValueError(f"{name} must be an integer of at least {minimum}, got {value!r}")
 
 
+def require_level(level: float) -> None:
+    """Raise unless an interval can hold this probability."""
+    if not 0 < level < 1:
+        raise ValueError(f"level must lie strictly between 0 and 1, got {level}")
+
+
 def require_integer(owner: object, name: str, minimum: int) -> None:
     """`require_count` for a static field."""
     require_count(f"{type(owner).__name__}: {name}", getattr(owner, name), minimum)

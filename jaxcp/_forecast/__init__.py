@@ -8,7 +8,14 @@ import pandas as pd
 from chex import PRNGKey
 
 from jaxcp._arrays import on_host
-from jaxcp._fields import has_distribution, is_distribution, leaves_of, replaced, require_count
+from jaxcp._fields import (
+    has_distribution,
+    is_distribution,
+    leaves_of,
+    replaced,
+    require_count,
+    require_level,
+)
 from jaxcp._forecast._futures import (
     extended_future,
     filtered_future,
@@ -156,8 +163,7 @@ def forecast(
     """
     require_count("horizon", horizon, 1)
     require_count("num_samples", num_samples, 1)
-    if not 0 < level < 1:
-        raise ValueError(f"level must lie strictly between 0 and 1, got {level}")
+    require_level(level)
     with float64_scope(), step("Forecasting"):
         rng = as_generator(key)
         is_own = model is None or model is post.model

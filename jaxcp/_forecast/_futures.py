@@ -114,10 +114,7 @@ def sampled_future(
         cells = chosen[:, None] * n + np.arange(n)
         draws = (
             {name: np.isin(cells, own.keys) for name, own in partitions.items()},
-            {
-                name: paths.values[np.searchsorted(paths.keys, cells, "right") - 1]
-                for name, paths in post._paths.items()
-            },
+            {name: paths._at_keys(cells) for name, paths in post._paths.items()},
             {name: values.ravel()[chosen] for name, values in post.hyperparameters.items()},
         )
         pieces.append(_sample_futures(next_key(rng), in_float64(model), post.y, draws, horizon))

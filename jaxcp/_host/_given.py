@@ -19,7 +19,7 @@ from jaxcp._host._inputs import next_key, padded, with_missing
 from jaxcp._host._ranges import Ranges, largest_field, stacked
 from jaxcp._numerics import tree_index
 from jaxcp.blocks import _ranges as compiled_ranges
-from jaxcp.blocks._base import Block, Stats
+from jaxcp.blocks._base import Block, Stats, emptied
 from jaxcp.online._forecast import future_values
 
 _CELLS_AT_ONCE = 2_000_000
@@ -200,13 +200,6 @@ def _continued(
     return jax.vmap(draw)(jax.random.split(key, len(starts)), starts, opens)
 
 
-def _emptied(block: Block, stats: Stats, where: Bool[np.ndarray, " draws"]) -> Stats:
-    def choose(field: np.ndarray, empty: np.ndarray) -> np.ndarray:
-        return np.where(where.reshape(-1, *[1] * np.ndim(empty)), empty, field)
-
-    return jax.tree.map(choose, stats, block.empty())
-
-
 def continued(
     rng: np.random.Generator,
     block: Any,
@@ -224,11 +217,9 @@ def continued(
         distinct, which = np.unique(starts, return_inverse=True)
         stats = tree_index(Ranges(block, y).between(distinct, np.full(len(distinct), n)), which)
         for time, is_new in enumerate(opens.T, n):
-            stats, times = _emptied(block, stats, is_new), np.full(len(starts), time)
+            stats, times = emptied(block, stats, is_new), np.full(len(starts), time)
             values.append(np.asarray(block.sample_next(rng, stats, history, times), np.float64))
             seen = stacked(block, block.observe_next(values[-1], history, times), len(starts))
-            stats = block.merge(
-                stats, _emptied(block, seen, ~np.isfinite(block.log_marginal(seen)))
-            )
+            stats = block.merge(stats, emptied(block, seen, ~np.isfinite(block.log_marginal(seen))))
             history = np.concatenate([values[-1][None], history])[:lags]
     return np.stack(values, 1)

@@ -32,7 +32,7 @@ def _over_time(post: "Posterior") -> dict[str, np.ndarray]:
     }
     cells = np.array(kept)[:, None] * n + np.arange(n)
     for name, path in paths.items():
-        variables[name] = path.values[np.searchsorted(path.keys, cells, "right") - 1]
+        variables[name] = path._at_keys(cells)
     return variables
 
 

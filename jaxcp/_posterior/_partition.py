@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxcp._draws import PartitionDraws, PathDraws
+from jaxcp._fields import require_level
 from jaxcp._host._solved import Ranked
 from jaxcp._posterior import _export, _sizes
 from jaxcp._posterior._change import Change
@@ -194,8 +195,7 @@ class PartitionPosterior:
 
     def _in_segments(self, level: float) -> dict[str, Float[np.ndarray, "3 blocks"]]:
         """Each parameter's median, lower and upper limit in each reported block."""
-        if not 0 < level < 1:
-            raise ValueError(f"level must lie strictly between 0 and 1, got {level}")
+        require_level(level)
         if level not in self._block_estimates:
             times = _sizes.clear_times(self._located, len(self.change_prob))
             exact = _sizes.exact_draws(self._components, self._edges, np.c_[times, times][None])

@@ -94,10 +94,6 @@ def clear_times(located: Located, n: int) -> Int[np.ndarray, " k+1"]:
     return (np.append(0, high) + np.append(low - 1, n - 1)) // 2
 
 
-def _values_at(path: PathDraws, keys: np.ndarray) -> np.ndarray:
-    return path.values[np.searchsorted(path.keys, keys, "right") - 1]
-
-
 def sides_in_paths(
     paths: dict[str, PathDraws],
     drifting: dict[str, PartitionDraws],
@@ -115,11 +111,11 @@ def sides_in_paths(
     for name, path in paths.items():
         if name in drifting:
             keys = drifting[name].keys
-            jumps = running_total(_values_at(path, keys) - _values_at(path, keys - 1))
-            before = _values_at(path, np.append(draws.keys, 1)[first] - 1)
+            jumps = running_total(path._at_keys(keys) - path._at_keys(keys - 1))
+            before = path._at_keys(np.append(draws.keys, 1)[first] - 1)
             after = before + np.diff(jumps[np.searchsorted(keys, ends)], axis=0)[0]
         else:
-            before, after = (_values_at(path, origins + at) for at in (clear[:-1], clear[1:]))
+            before, after = (path._at_keys(origins + at) for at in (clear[:-1], clear[1:]))
         for side, values in zip(sides, (before, after), strict=True):
             side[name] = np.where(stop > first, values, np.nan)[: path.num_draws]
     return sides

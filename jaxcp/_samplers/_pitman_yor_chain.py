@@ -14,7 +14,7 @@ from jaxcp._numerics import as_float, tree_index, tree_where
 from jaxcp.blocks._base import Stats
 from jaxcp.mcmc import Move
 from jaxcp.mcmc._inferred import InferredSampler, SampledPartition
-from jaxcp.mcmc._segments import prefixes, suffixes, times
+from jaxcp.mcmc._segments import suffixes, times
 from jaxcp.mcmc._target import PriorTables, Target
 from jaxcp.priors import PitmanYorChain, Prior, Uniform
 
@@ -25,18 +25,8 @@ def _log_steps(target: Target, t: Array, blocks: Array) -> tuple[Array, Array]:
     return prior._log_steps(t, jnp.clip(blocks, 1, t))
 
 
-def _gain_in_fit(target: Target, left: Stats, right: Stats) -> Float[Array, ""]:
-    weigh = target._log_marginal
-    return weigh(left) + weigh(right) - weigh(target.block.merge(left, right))
-
-
 def _log_odds(target: Target, partition: Bool[Array, " n"]) -> Float[Array, " n"]:
     """The log odds of a change at each time, given all the others."""
-    block = target.block
-    left = tree_index(prefixes(block, target.singles, partition)[0], slice(None, -1))
-    right = tree_index(suffixes(block, target.singles, partition)[0], slice(1, None))
-    fit = jax.vmap(_gain_in_fit, (None, 0, 0))(target, left, right)
-
     t, cuts, blocks = times(target.n)[1:], partition[1:], 1 + jnp.cumsum(partition)[:-1]
 
     def later_steps(shift: int) -> Array:
@@ -46,7 +36,12 @@ def _log_odds(target: Target, partition: Bool[Array, " n"]) -> Float[Array, " n"
         return lax.cumsum(gain, reverse=True) - gain
 
     now = _log_steps(target, t, blocks)
-    odds = fit + now[1] - now[0] + jnp.where(cuts, -later_steps(-1), later_steps(1))
+    odds = (
+        target._gains(partition)[1:]
+        + now[1]
+        - now[0]
+        + jnp.where(cuts, -later_steps(-1), later_steps(1))
+    )
     return jnp.append(-jnp.inf, odds)
 
 
@@ -78,7 +73,7 @@ def _time_by_time(target: Target, partition: Array, noise: Array) -> Bool[Array,
             return jnp.where(t >= site, jnp.where(cuts, change, stay), 0)
 
         uncut, cut = jax.vmap(steps)(jnp.array([False, True]))
-        opens = _gain_in_fit(target, left, right) + (cut - uncut).sum() + noise > 0
+        opens = target._gain(left, right) + (cut - uncut).sum() + noise > 0
         return (tree_where(opens, single, block.merge(left, single)), blocks + opens), opens
 
     inputs = t, target.singles, suffixes(block, target.singles, partition)[0], passed, noise

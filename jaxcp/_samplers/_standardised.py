@@ -4,12 +4,11 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxcp._numerics import as_float, made_finite
+from jaxcp._numerics import MEDIAN_CHI_SQUARED, as_float, made_finite
 from jaxcp.blocks._scales import SCALES
 from jaxcp.blocks._times import time_at
 
 LEAST_VARIANCE = 1e-10  # of a standardised series that has no noise
-_MEDIAN_CHI_SQUARED = 0.4549
 
 
 class Standardised(eqx.Module):
@@ -88,4 +87,4 @@ def local_variance(values: Float[Array, " n"], time: Float[Array, " n"]) -> Floa
     share = (time[1:-1] - time[:-2]) / (time[2:] - time[:-2])
     miss = values[1:-1] - (1 - share) * values[:-2] - share * values[2:]
     median = jnp.nanmedian(miss**2 / (1 + share**2 + (1 - share) ** 2))
-    return jnp.maximum(made_finite(median / _MEDIAN_CHI_SQUARED, nan=1), LEAST_VARIANCE)
+    return jnp.maximum(made_finite(median / MEDIAN_CHI_SQUARED, nan=1), LEAST_VARIANCE)

@@ -2,7 +2,7 @@
 
 import abc
 from collections.abc import Callable, Sequence
-from functools import partial, reduce
+from functools import reduce
 from typing import Any, ClassVar, Self, TypeAlias
 
 import jax
@@ -256,7 +256,7 @@ class Block(CheckedModule):
         if is_on_host():
             missing = xp.isnan(y).any(-1) if self._observes_rows else xp.isnan(y)
             stats = self.single(xp.where(xp.isnan(y), 1.0, y), t)
-            return jax.tree.map(partial(_empty_where, missing), self.empty(), stats)
+            return emptied(self, stats, missing)
         missing = jnp.isnan(y).any()
         # A stand-in value keeps NaN out of the gradient.
         stats = self.single(jnp.where(missing, 1, y), t)
@@ -401,8 +401,13 @@ class Block(CheckedModule):
         return as_float(jax.vmap(self.sample_observation)(data_keys, parameters, jnp.arange(n)))
 
 
-def _empty_where(missing: np.ndarray, empty: np.ndarray, observed: np.ndarray) -> np.ndarray:
-    return np.where(np.reshape(missing, missing.shape + (1,) * np.ndim(empty)), empty, observed)
+def emptied(block: Block, stats: Stats, where: Bool[np.ndarray, "*stack"]) -> Stats:
+    """On the host, a stack of statistics with some of them made empty."""
+
+    def choose(own: np.ndarray, empty: np.ndarray) -> np.ndarray:
+        return np.where(np.reshape(where, where.shape + (1,) * np.ndim(empty)), empty, own)
+
+    return jax.tree.map(choose, stats, block.empty())
 
 
 def empty_stats(block: Block) -> Stats:

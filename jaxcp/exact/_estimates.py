@@ -13,12 +13,12 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float
 
 from jaxcp import _devices
+from jaxcp._arrays import matmul
 from jaxcp._numerics import add_entry, with_entry
 from jaxcp.blocks._base import Block, Parameters, Stats, empty_stats
 from jaxcp.exact._backward import Collector, backward
 from jaxcp.exact._filter import Filter
 from jaxcp.exact._forms import in_either_form
-from jaxcp.exact._forward import matmul
 from jaxcp.exact._tile import FEW_FIELDS, Tile
 
 Estimator: TypeAlias = Callable[[Any, Stats], Parameters]

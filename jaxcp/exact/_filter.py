@@ -18,6 +18,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxcp._arrays import matmul
 from jaxcp._numerics import as_float, entry, float_limit, log_sum_exp, made_finite
 from jaxcp.exact._forms import in_either_form
 from jaxcp.exact._forward import (
@@ -26,7 +27,6 @@ from jaxcp.exact._forward import (
     count_forward,
     forward,
     log_forward,
-    matmul,
     transition,
 )
 from jaxcp.exact._tile import Tile

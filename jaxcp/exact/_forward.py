@@ -21,6 +21,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxcp._arrays import matmul
 from jaxcp._devices import is_wide
 from jaxcp._numerics import as_float, entry, finite_or_zero, with_entry
 from jaxcp.exact._tile import Tile
@@ -30,11 +31,6 @@ from jaxcp.exact._tiles import Tiles
 Advance: TypeAlias = Callable[[Float[Array, " rows"], int], Float[Array, " rows"]] | None
 
 _LOG_MOST_TERMS = 16.0  # above log n, so that all skipped terms together are still lost
-
-
-def matmul(a: Array, b: Array) -> Array:
-    """Accelerators would otherwise multiply float32 at half precision."""
-    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
 class Semiring(NamedTuple):

@@ -11,10 +11,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxcp._arrays import matmul
 from jaxcp.exact._backward import Collector, backward
 from jaxcp.exact._filter import Filter
 from jaxcp.exact._forms import in_either_form
-from jaxcp.exact._forward import matmul, transition
+from jaxcp.exact._forward import transition
 
 
 @in_either_form

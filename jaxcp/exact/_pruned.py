@@ -15,12 +15,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxcp._arrays import matmul
 from jaxcp._model import ProductPartition
 from jaxcp._numerics import entry, float_limit, tree_index, tree_where, with_entry
 from jaxcp.blocks._ranges import pack, unpack
 from jaxcp.exact._filter import Filter
 from jaxcp.exact._forms import in_either_form, kept_apart
-from jaxcp.exact._forward import Tables, matmul
+from jaxcp.exact._forward import Tables
 from jaxcp.exact._merging import Groups, Merge, merged
 from jaxcp.exact._pruned_tiles import LEVELS, WIDTH, Candidates, PrunedTiles
 from jaxcp.exact._tile import Tile

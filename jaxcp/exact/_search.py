@@ -14,11 +14,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxcp import _random
+from jaxcp._arrays import matmul
 from jaxcp._devices import is_wide
 from jaxcp._numerics import lookup
 from jaxcp.exact._filter import Filter
 from jaxcp.exact._forms import WIDE_CELLS, in_either_form, kept_apart
-from jaxcp.exact._forward import Tables, matmul
+from jaxcp.exact._forward import Tables
 from jaxcp.exact._tiles import split_index
 from jaxcp.exact._weights import Candidate
 

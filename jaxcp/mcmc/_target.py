@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxcp._numerics import as_float, finite_or_zero, lookup
 from jaxcp.blocks._base import Block, Stats
-from jaxcp.mcmc._segments import suffixes, times, total
+from jaxcp.mcmc._segments import prefixes, suffixes, times, total
 from jaxcp.priors import Prior
 
 
@@ -142,6 +142,17 @@ class Target(eqx.Module):
         """For a block from each time up to the next change: its statistics, end and log weight."""
         stats, ends = suffixes(self.block, self.singles, partition)
         return stats, ends, jax.vmap(self.log_weight)(stats, times(self.n), ends)
+
+    def _gain(self, left: Stats, right: Stats) -> Float[Array, ""]:
+        """What a change between these two stretches adds to the log likelihood."""
+        weigh = self._log_marginal
+        return weigh(left) + weigh(right) - weigh(self.block.merge(left, right))
+
+    def _gains(self, partition: Bool[Array, " n"]) -> Float[Array, " n"]:
+        """`_gain` at each time after the first, given the changes at all the others."""
+        left = prefixes(self.block, self.singles, partition)[0]
+        right = suffixes(self.block, self.singles, partition)[0]
+        return jax.vmap(self._gain)(jax.tree.map(lambda own: jnp.roll(own, 1, 0), left), right)
 
     def _is_broken(self, weights: Array, old: Array, new: Array) -> Bool[Array, ""]:
         """Whether a weight in the `_tails` of the old partition is NaN or +inf, or that partition

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxcp import blocks, priors
-from jaxcp._model import ProductPartition
+from jaxcp._numerics import MEDIAN_CHI_SQUARED
 
 
 class DataScale(NamedTuple):
@@ -22,8 +22,7 @@ def data_scale(y: np.ndarray) -> DataScale:
     y = y[~np.isnan(y)]
     spread = float(y.var()) if np.ptp(y) > 0 else 1.0
     steps = np.diff(y) ** 2 / 2
-    median_chi_squared = 0.4549
-    noise = (np.median(steps) / median_chi_squared or steps.mean()) if steps.size else 0.0
+    noise = (np.median(steps) / MEDIAN_CHI_SQUARED or steps.mean()) if steps.size else 0.0
     return DataScale(float(y.mean()), spread, float(noise) or spread)
 
 
@@ -46,11 +45,3 @@ def yao_expecting(expected_changes: float | None, n: int) -> priors.Yao:
     if expected_changes is None:
         return priors.Yao(1 / max(n - 1, 10))
     return priors.Yao.from_expected_changes(expected_changes, n)
-
-
-def scaled_model(
-    name: str, y: np.ndarray, expected_changes: float | None = None
-) -> ProductPartition:
-    """The block of this name in `SCALED_BLOCKS`, with a Yao prior."""
-    block = SCALED_BLOCKS[name](data_scale(y))
-    return ProductPartition(block, yao_expecting(expected_changes, len(y)))

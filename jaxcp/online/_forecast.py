@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxcp._arrays import xp
-from jaxcp._fields import require_count
+from jaxcp._fields import require_count, require_level
 from jaxcp._numerics import as_float, tree_index, tree_where
 from jaxcp.blocks._base import Block, Stats, Time, empty_stats
 from jaxcp.online._hazard import hazard_of
@@ -51,8 +51,7 @@ class Forecast(NamedTuple):
         Raises:
             ValueError: If the level is not between 0 and 1, or needs more draws.
         """
-        if not 0 < level < 1:
-            raise ValueError(f"level must lie strictly between 0 and 1, got {level}")
+        require_level(level)
         # Between the draws of ranks r and m + 1 - r, a new one falls with chance 1 - 2r / (m + 1).
         ordered = xp.sort(self._by_draw, axis=0)
         rank = int((1 - level) / 2 * (len(ordered) + 1) + 1e-9)

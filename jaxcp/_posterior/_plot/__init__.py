@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from jaxcp._fields import require_level
 from jaxcp._posterior._change import SHARED
 from jaxcp._posterior._plot._axis import literal
 from jaxcp._posterior._plot._painter import Painter
@@ -118,8 +119,7 @@ def unmanaged_figure(post: "Posterior") -> Figure:
 
 def plot(post: "Posterior", level: float, hpd: bool, ax: Any, size: Any, names: Any) -> Figure:
     """See `Posterior.plot`."""
-    if not 0 < level < 1:
-        raise ValueError(f"level must lie strictly between 0 and 1, got {level}")
+    require_level(level)
     painter = Painter(post, level, hpd)
     if ax is None:
         from matplotlib import pyplot

@@ -61,8 +61,8 @@ class Painter:
         times = np.linspace(0, paths.n - 1, min(paths.n, _BAND_TIMES)).round().astype(int)
         times = np.union1d(times, [jumps[:_BAND_TIMES] - 1, jumps[:_BAND_TIMES]])
         draws = np.arange(0, paths.num_draws, -(-paths.num_draws // _BAND_DRAWS))
-        slots = np.searchsorted(paths.keys, draws[:, None] * paths.n + times, "right") - 1
-        return times, interval(paths.values[slots], self.level, self.hpd)
+        values = paths._at_keys(draws[:, None] * paths.n + times)
+        return times, interval(values, self.level, self.hpd)
 
     def _path(self, axis: Axes, name: str) -> None:
         """An estimate and its band. Each holds its value until a jump, which is then upright."""

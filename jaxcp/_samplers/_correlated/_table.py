@@ -7,23 +7,22 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from chex import PRNGKey
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxcp import _random
 from jaxcp._numerics import as_float, tree_index, tree_where
 from jaxcp._one_kernel import one_kernel
+from jaxcp._random import branches
 from jaxcp._samplers._correlated import _events
 from jaxcp._samplers._correlated._events import SHARED, Latent, over_rows, sum_rows
 from jaxcp._samplers._correlated._whole import StartLaws
-from jaxcp._samplers._variates import branches
 from jaxcp.blocks import Block
 from jaxcp.mcmc._defaults import default_moves
 from jaxcp.mcmc._move import Move, apply_moves
 from jaxcp.mcmc._partition import PartitionSampler
 from jaxcp.mcmc._protocol import Sampler
-from jaxcp.mcmc._segments import prefixes, suffixes, times
+from jaxcp.mcmc._segments import times
 from jaxcp.mcmc._target import Target, count_changes
 from jaxcp.priors import Hazard
 from jaxcp.priors._coupling import Coupling, Rates
@@ -36,14 +35,6 @@ _MOST_TABULATED = 4_000_000
 class TableState(NamedTuple):
     cuts: Bool[Array, "d n"]
     latent: Latent
-
-
-def _log_bayes_factors(target: Target, partition: Bool[Array, " n"]) -> Float[Array, " n"]:
-    """What one more change would add to the log likelihood, at each time that has none."""
-    block, marginal = target.block, jax.vmap(target._log_marginal)
-    left = tree_index(prefixes(block, target.singles, partition)[0], np.arange(target.n) - 1)
-    right = suffixes(block, target.singles, partition)[0]
-    return marginal(left) + marginal(right) - marginal(jax.vmap(block.merge)(left, right))
 
 
 class TableSampler(Sampler):
@@ -142,7 +133,7 @@ class TableSampler(Sampler):
         count, (a, b) = count_changes(events), self.coupling._beta_shapes(n, d)[:, 0]
         # The odds of one more event, times the ratio of the chances of lifting it and lifting none.
         odds = (a + count) / (b + jnp.maximum(n - 2 - count, 0)) * (count + 1) / (count + 2)
-        joining = rates.joining[:, None] + self._by_series(_log_bayes_factors, cuts)
+        joining = rates.joining[:, None] + self._by_series(Target._gains, cuts)
         staying = jax.nn.log_sigmoid(-rates.joining) - jax.nn.log_sigmoid(-rates.alone)
         weights = jnp.log(odds) + sum_rows(staying[:, None] + jax.nn.softplus(joining))
         weights = jnp.where(events | cuts.any(0), -jnp.inf, weights)

@@ -10,13 +10,13 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jaxcp import _random
 from jaxcp._numerics import as_float
 from jaxcp._one_kernel import one_kernel
+from jaxcp._random import gammas
 from jaxcp._samplers._joinpoint._line import Changes, Line, Path
 from jaxcp._samplers._seasonal._cycle import Cycle, CycleState, Harmonics
 from jaxcp._samplers._seasonal._noise import NormalNoise
 from jaxcp._samplers._seasonal._sampler import rough_cycle
 from jaxcp._samplers._sites import changes_ahead, held
 from jaxcp._samplers._standardised import Standardised, local_variance
-from jaxcp._samplers._variates import gammas
 from jaxcp.mcmc._protocol import Sampler, dispersed_partition
 from jaxcp.mcmc._segments import total
 from jaxcp.mcmc._target import PriorTables, count_changes, opens_block

@@ -11,9 +11,9 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxcp import _devices, _random
 from jaxcp._numerics import as_float, entry, log, lookup, with_entry
+from jaxcp._random import branches
 from jaxcp._samplers._conditionals import Coefficient, Variance
 from jaxcp._samplers._sites import changes_in
-from jaxcp._samplers._variates import branches
 from jaxcp.blocks._base import Stats, empty_stats
 from jaxcp.mcmc import Shift, Sweep, dispersed_partition
 from jaxcp.mcmc._move import apply_moves

@@ -21,6 +21,7 @@ from jaxcp import _random
 from jaxcp._arrays import matmul
 from jaxcp._fourier import waves
 from jaxcp._numerics import as_float, log_sum_exp, tree_where
+from jaxcp._random import branches, gammas
 from jaxcp._samplers._seasonal._noise import CountNoise, Noise
 from jaxcp._samplers._sites import (
     any_change,
@@ -30,7 +31,6 @@ from jaxcp._samplers._sites import (
     log_split_odds,
     neighbours,
 )
-from jaxcp._samplers._variates import branches, gammas
 from jaxcp.mcmc._metropolis import normals
 from jaxcp.mcmc._protocol import dispersed_partition
 from jaxcp.mcmc._segments import times

@@ -5,9 +5,8 @@ import dataclasses
 import numpy as np
 
 from jaxcp import blocks
+from jaxcp._numerics import MEDIAN_CHI_SQUARED
 from jaxcp._posterior._series import Series, label_text
-
-_MEDIAN_CHI_SQUARED = 0.4549
 
 
 def counts_block(series: Series, kind: str, sizes: np.ndarray) -> tuple[Series, blocks.Block]:
@@ -42,7 +41,7 @@ def _dispersion_notes(y: np.ndarray, sizes: np.ndarray, kind: str) -> list[str]:
     squares = np.diff(y / sizes)[variance > 0] ** 2 / variance[variance > 0]
     if len(squares) < 10 or len(squares) < len(variance) / 2:
         return []
-    ratio = np.median(squares) / _MEDIAN_CHI_SQUARED
+    ratio = np.median(squares) / MEDIAN_CHI_SQUARED
     # The logarithm of that ratio has a standard error of about 2.6 / √n.
     if np.log(max(ratio, 1)) < np.log(1.5) + 2 * 2.6 / len(squares) ** 0.5:
         return []
