@@ -68,7 +68,6 @@ def choose(
 
     `times` and `periods` are those of its dates, and `labels` names positions for the notes.
     """
-    known.check_choices()
     columns = y.reshape(len(y), -1).T
     for column in columns:
         _check_range(column[~np.isnan(column)])

@@ -41,9 +41,6 @@ class Known:
     def __post_init__(self) -> None:
         if self.min_length is not None:
             require_count("min_length", self.min_length, 1)
-
-    def check_choices(self) -> None:
-        """This waits for a search, since with a user's own model no choice would be right."""
         for name, choices in CHOICES.items():
             if (value := getattr(self, name)) is not None and value not in choices:
                 raise ValueError(f"{name} must be one of {', '.join(choices)}; got {value!r}")

@@ -43,12 +43,11 @@ class Settings:
     @classmethod
     def of(cls, model: Any, **options: Any) -> Self:
         """From the keywords of `fit`. The automatic model's cannot come with any other model."""
-        known = Known(**{name: options.pop(name, None) for name in _FOR_OWN_MODEL})
-        settings = cls(known=known, **options)
+        known = {name: options.pop(name, None) for name in _FOR_OWN_MODEL}
         for name, advice in _FOR_OWN_MODEL.items():
-            if model is not None and getattr(known, name) is not None:
+            if model is not None and known[name] is not None:
                 raise ValueError(
                     f"{name} sets the automatic model, so it cannot come with a model of your "
                     f"own. For that model, {advice}"
                 )
-        return settings
+        return cls(known=Known(**known), **options)

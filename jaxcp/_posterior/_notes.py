@@ -17,7 +17,7 @@ _FLAGS = {
     )
 } | {"num_samples": "--samples", "num_warmup": "--warmup", "key": "--seed"}
 _VALUE = r"""(?:"[^"]*"|'[^']*'|[\[(][\d., ]*[\])]|\w+(?:\.\d+)?)?"""
-_OPTION = re.compile(rf"(?<![\w(.-])({'|'.join(_FLAGS)})=({_VALUE})")
+_OPTION = re.compile(rf"(?<![\w(.-])({'|'.join(_FLAGS)})=({_VALUE})(?:,(?= \w+=))?")
 _BARE = re.compile(r"\bnum_(?:warmup|samples)\b")
 _PYTHON_ONLY = re.compile(r" \(or (?:blocks|priors|models)\.[^)]*\)")
 _PRESET = re.compile(r"\bmodels\.(seasonal|joinpoint|correlated)\b(?!\()")
@@ -35,7 +35,7 @@ def as_flags(text: str) -> str:
     """Spell the options of `fit` as the command's flags, and leave out asides about Python.
 
     >>> as_flags('Try family="trend" (or blocks.Trend), period=52.2 or min_length=.')
-    'Try --family trend, --period 52.2 or --min-length.'
+    'Try --family trend --period 52.2 or --min-length.'
     >>> as_flags("models.seasonal does.")
     '--model seasonal does.'
     >>> as_flags("Raise num_warmup and num_samples.")

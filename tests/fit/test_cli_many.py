@@ -154,7 +154,8 @@ def test_what_is_known_goes_straight_to_fit(command):
         ("--false-share 0.1", "Add --by"),
         ("--by n --separate", "Give one"),
         ("--by town", "--by 'town' is not in the file"),
-        ("--by n --family lines", "no series could be fitted"),
+        ("--by n --family lines", "family must be one of"),
+        ("--by n --period 1000", "no series could be fitted"),
     ],
 )
 def test_a_misused_flag_is_named(command, flags, message):
