@@ -10,22 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, PyTree
-from numpy.polynomial import Chebyshev, Polynomial
 
+from jaxcp import _float64
 from jaxcp._arrays import is_on_host, jit_unless_on_host, xp
 
 LOG_2PI = math.log(2 * math.pi)
 MEDIAN_CHI_SQUARED = 0.4549  # with one degree of freedom
 
-_SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
-_TWO_TO_52_BITS = 0x4330000000000000
 _STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
-# log m = 2 atanh r for r = (m - 1) / (m + 1). This is 2 atanh(r) / r in r², for m in [√½, √2].
-_ATANH = tuple(
-    Chebyshev.interpolate(lambda z: 2 * np.arctanh(z**0.5) / z**0.5, 7, [0, (3 - 8**0.5) ** 2])
-    .convert(kind=Polynomial)
-    .coef.tolist()
-)
 
 
 def as_float(x: ArrayLike) -> Float[Array, "..."]:
@@ -52,44 +44,27 @@ def made_finite(x: ArrayLike, nan: float = 0.0) -> Float[Array, "..."]:
     return jnp.where(jnp.isnan(x), nan, jnp.clip(x, -most, most))
 
 
-def _polynomial(coefficients: tuple[Any, ...], x: Array) -> Array:
-    """Estrin's scheme: its dependency chains are shorter than Horner's."""
-    if len(coefficients) == 1:
-        return coefficients[0]
-    lows, highs = coefficients[::2], coefficients[1::2]
-    pairs = tuple(low + high * x for low, high in zip(lows, highs, strict=False))
-    return _polynomial(pairs + lows[len(highs) :], x * x)
-
-
-def _polynomial_log(x: Array) -> Array:
-    # Split x into 2**exponent * mantissa, with the mantissa in [√½, √2).
-    bits = lax.bitcast_convert_type(x, jnp.int64)
-    biased = lax.shift_right_logical(bits + ((1023 << 52) - _SQRT_HALF_BITS), jnp.int64(52))
-    biased = jnp.minimum(biased, 2046)
-    # A product, since loops can drop the custom derivative below when taking second derivatives.
-    mantissa = x * lax.bitcast_convert_type((2047 - biased) << 52, jnp.float64) * 0.5
-    # AVX2 cannot convert 64-bit integers, so place the exponent in a float's low bits.
-    exponent = lax.bitcast_convert_type(biased | _TWO_TO_52_BITS, jnp.float64) - (2.0**52 + 1023)
-    ratio = (mantissa - 1) / (mantissa + 1)
-    value = exponent * math.log(2) + ratio * _polynomial(_ATANH, ratio * ratio)
-    special = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
-    return jnp.where((x > 0) & (x < jnp.inf), value, special)
-
-
-@jax.custom_jvp
-@jax.jit  # so that it is traced once, however many loops use it
-def _log64(x: Array) -> Array:
-    # A TPU emulates float64 with pairs of float32, so it has no such bits to take apart.
-    return lax.platform_dependent(x, cpu=_polynomial_log, default=jnp.log)
-
-
-_log64.defjvps(lambda tangent, _, x: tangent / x)
+def _has_own_form(x: Array) -> bool:
+    return not is_on_host() and x.dtype == jnp.float64
 
 
 def log(x: ArrayLike) -> Float[Array, "..."]:
     """The natural logarithm. In float64 on a CPU, XLA calls libm for each entry; this does not."""
     x = as_float(x)
     return _log_for(x, tabulating=False)(x)
+
+
+def log_ratio(above: ArrayLike, below: ArrayLike) -> Float[Array, "..."]:
+    """log(above / below) for inner loops. Unless that is finite, it may give NaN."""
+    above, below = as_float(above), as_float(below)
+    if _has_own_form(above):
+        return _float64.log_ratio(*jnp.broadcast_arrays(above, below))
+    return xp.log(above / below)
+
+
+def exp_of_share(log_share: Array) -> Array:
+    """exp for inner loops, of a logarithm that is not far above 0."""
+    return _float64.exp(log_share) if _has_own_form(log_share) else xp.exp(log_share)
 
 
 def _stirling_series(x: Array, log: Callable[[Array], Array]) -> Array:
@@ -101,7 +76,9 @@ def _stirling_series(x: Array, log: Callable[[Array], Array]) -> Array:
     stepped = (small + 8) ** 8 / (ends * (ends + 6) * (ends + 10) * (ends + 12))
     leading = 0.5 * log(xp.where(is_small, stepped * stepped, 1) * inverse)
     step_back = xp.where(is_small, x * log(1 + 8 / x) - 8, 0)
-    return leading + step_back + 0.5 * LOG_2PI + inverse * _polynomial(_STIRLING, inverse**2)
+    return (
+        leading + step_back + 0.5 * LOG_2PI + inverse * _float64.polynomial(_STIRLING, inverse**2)
+    )
 
 
 _remainder = jax.custom_jvp(jax.jit(_stirling_series, static_argnums=1), nondiff_argnums=(1,))
@@ -116,12 +93,12 @@ def _remainder_jvp(log: Callable[[Array], Array], primals: tuple, tangents: tupl
     series = tuple((2 * k + 1) * c for k, c in enumerate(_STIRLING))
     ends = small * (small + 7)
     steps = (2 * small + 7) * sum(1 / (ends + offset) for offset in (0, 6, 10, 12))
-    slope = -0.5 * inverse - inverse**2 * _polynomial(series, inverse**2)
+    slope = -0.5 * inverse - inverse**2 * _float64.polynomial(series, inverse**2)
     return _remainder(x, log), tangent * (slope + jnp.where(x < 8, log(1 + 8 / small) - steps, 0))
 
 
 def _log_for(x: Array, tabulating: bool) -> Callable[[Array], Array]:
-    return xp.log if tabulating or is_on_host() or x.dtype != jnp.float64 else _log64
+    return _float64.log if _has_own_form(x) and not tabulating else xp.log
 
 
 def _host_log_gamma(x: Any) -> Any:

@@ -3,7 +3,7 @@
 from jaxtyping import Array, Float
 
 from jaxcp._arrays import host_capable, xp
-from jaxcp._numerics import log, lookup
+from jaxcp._numerics import log_ratio, lookup
 from jaxcp.blocks._base import Parameters, Time
 from jaxcp.blocks._moments import Moments
 from jaxcp.blocks._student import LevelBlock
@@ -40,13 +40,15 @@ class Normal(LevelBlock):
     def merge(self, left: Moments, right: Moments) -> Moments:
         return left.merge(right)
 
+    def _trust(self, count: Array) -> Array:
+        """The share of the posterior mean that comes from the data."""
+        return count / (self.kappa + count)
+
     def _level_posterior(self, stats: Moments) -> tuple[Array, Array]:
-        precision = self.kappa + stats.weight
-        return precision, stats.mean * stats.weight / precision
+        return self.kappa + stats.weight, stats.mean * self._trust(stats.weight)
 
     def _gaussian(self, stats: Moments) -> tuple[Array, Array, Array]:
-        pull = self.kappa * stats.weight / (self.kappa + stats.weight)
-        squares = stats.squares + pull * stats.mean**2
+        squares = stats.squares + self.kappa * self._trust(stats.weight) * stats.mean**2
         return stats.weight, squares, xp.log1p(stats.weight / self.kappa)
 
     def _count_term(self, count: Array) -> Array:
@@ -54,12 +56,12 @@ class Normal(LevelBlock):
         return super()._count_term(count) - 0.5 * xp.log1p(count / self.kappa)
 
     def _log_marginal_from(self, table: Array | None, stats: Moments) -> Array:
-        # The engines' hottest loop, so scale / shape of `_variance_posterior` takes one division.
+        # The engines' hottest loop, so scale / shape of `_variance_posterior` is left undivided.
         count, mean, squares = stats
         shape, kappa = self.shape + 0.5 * count, self.kappa + count
         scale = (self.scale + 0.5 * squares) * kappa + 0.5 * self.kappa * count * mean**2
         constant = self._count_term(count) if table is None else lookup(table, count)
-        return constant - shape * log(scale / (shape * kappa))
+        return constant - shape * log_ratio(scale, shape * kappa)
 
     def jeffreys_estimates(self, stats: Moments) -> Parameters:
         """Loschi et al.'s Remark 4: the block's own mean and variance, with no shrinkage.

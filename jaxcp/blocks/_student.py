@@ -10,7 +10,14 @@ from jaxtyping import Array, Float
 
 from jaxcp._arrays import draw_normal, split_key, xp
 from jaxcp._fields import POSITIVE, Hyperparameter, hyperparameter, location
-from jaxcp._numerics import LOG_2PI, as_float, log, log_gamma_integral, lookup, stirling_remainder
+from jaxcp._numerics import (
+    LOG_2PI,
+    as_float,
+    log_gamma_integral,
+    log_ratio,
+    lookup,
+    stirling_remainder,
+)
 from jaxcp.blocks._base import Block, Parameters, Stats, Time
 from jaxcp.blocks._least_squares import Triangle
 from jaxcp.blocks._moments import sample_normal, sample_variance, variance_estimate, variance_notes
@@ -42,7 +49,7 @@ class StudentBlock(Block):
         count, squares, log_det = self._gaussian(stats)
         shape = self.shape + 0.5 * count
         constant = self._count_term(count) if table is None else lookup(table, count)
-        return constant - 0.5 * log_det - shape * log((self.scale + 0.5 * squares) / shape)
+        return constant - 0.5 * log_det - shape * log_ratio(self.scale + 0.5 * squares, shape)
 
     def log_marginal(self, stats: Stats) -> Float[Array, ""]:
         return self._log_marginal_from(None, stats)

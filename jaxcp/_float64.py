@@ -1,0 +1,105 @@
+"""Logarithms and exponentials in float64 that a CPU vectorises, by taking a float's bits apart.
+
+Other devices keep their own. A TPU emulates float64 with pairs of float32, so it has no such bits.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+from numpy.polynomial import Chebyshev, Polynomial
+
+_SQRT_HALF_BITS = 0x3FE6A09E667F3BCD
+_TWO_TO_52_BITS = 0x4330000000000000
+_BIAS, _LOG_2 = 1023, math.log(2)
+
+
+def _fitted(function: Callable, degree: int, low: float, high: float) -> tuple[float, ...]:
+    series = Chebyshev.interpolate(function, degree, [low, high])
+    return tuple(series.convert(kind=Polynomial).coef.tolist())
+
+
+def _log_series(degree: int, most: float) -> tuple[float, ...]:
+    """log m = 2 atanh r for r = (m - 1) / (m + 1). This is 2 atanh(r) / r in r², up to m = most."""
+    return _fitted(lambda z: 2 * np.arctanh(z**0.5) / z**0.5, degree, 0, (1 - 2 / (most + 1)) ** 2)
+
+
+_LOG, _WIDER_LOG = _log_series(7, 2**0.5), _log_series(8, 1.5)
+_EXPM1 = _fitted(lambda x: np.expm1(x) / x, 11, -_LOG_2 / 2, _LOG_2 / 2)
+
+
+def polynomial(coefficients: tuple[Any, ...], x: Array) -> Array:
+    """Estrin's scheme: its dependency chains are shorter than Horner's."""
+    if len(coefficients) == 1:
+        return coefficients[0]
+    lows, highs = coefficients[::2], coefficients[1::2]
+    pairs = tuple(low + high * x for low, high in zip(lows, highs, strict=False))
+    return polynomial(pairs + lows[len(highs) :], x * x)
+
+
+def _bits(x: Array) -> Int[Array, "..."]:
+    return lax.bitcast_convert_type(x, jnp.int64)
+
+
+def _power_of_two(biased: Array) -> Float[Array, "..."]:
+    """Results are multiplied by this, since loops can drop a custom second derivative."""
+    return lax.bitcast_convert_type(biased << 52, jnp.float64)
+
+
+def _log_power_of_two(biased: Array) -> Float[Array, "..."]:
+    # AVX2 cannot convert 64-bit integers, so place the exponent in a float's low bits.
+    placed = lax.bitcast_convert_type(biased | _TWO_TO_52_BITS, jnp.float64)
+    return (placed - (2.0**52 + _BIAS)) * _LOG_2
+
+
+def _exponent_field(bits: Array) -> Int[Array, "..."]:
+    return lax.shift_right_logical(bits, jnp.int64(52))
+
+
+def _log(x: Array) -> Array:
+    # Split x into 2**exponent * mantissa, with the mantissa in [√½, √2).
+    biased = jnp.minimum(_exponent_field(_bits(x) + ((_BIAS << 52) - _SQRT_HALF_BITS)), 2046)
+    mantissa = x * _power_of_two(2047 - biased) * 0.5
+    r = (mantissa - 1) / (mantissa + 1)
+    value = _log_power_of_two(biased) + r * polynomial(_LOG, r * r)
+    special = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
+    return jnp.where((x > 0) & (x < jnp.inf), value, special)
+
+
+def _log_ratio(above: Array, below: Array) -> Array:
+    # The difference of the bits gives a power of two within a factor 1.5 of the ratio, so one
+    # division serves. A ratio out of range gets an infinite power, and so NaN.
+    gap = _bits(above) - _bits(below) + (((_BIAS - 1) << 52) + (1 << 51))
+    biased = jnp.minimum(_exponent_field(gap), 2046) + 1
+    near = below * _power_of_two(biased)
+    r = (above - near) / (above + near)
+    return _log_power_of_two(biased) + r * polynomial(_WIDER_LOG, r * r)
+
+
+def _exp(x: Array) -> Array:
+    floor = -(_BIAS + 1) * _LOG_2  # Here the divisor's bits are those of infinity.
+    x = jnp.where(x < floor, floor, x)
+    halvings = jnp.round(x * (-1 / _LOG_2))
+    rest, value = x + halvings * _LOG_2, _EXPM1[-1]
+    for coefficient in (*_EXPM1[-2::-1], 1):  # Horner's scheme has the fewest operations.
+        value = value * rest + coefficient
+    # XLA would repeat all of this for each use of a product, but it keeps a quotient.
+    return value / _power_of_two(_bits(halvings + (2.0**52 + _BIAS)))
+
+
+def _on_a_cpu(own: Callable[..., Array], plain: Callable[..., Array]) -> Any:
+    """It is jitted so that it is traced once, however many loops use it."""
+    return jax.custom_jvp(jax.jit(lambda *xs: lax.platform_dependent(*xs, cpu=own, default=plain)))
+
+
+log = _on_a_cpu(_log, jnp.log)
+log.defjvps(lambda tangent, _, x: tangent / x)
+log_ratio = _on_a_cpu(_log_ratio, lambda above, below: jnp.log(above / below))
+log_ratio.defjvps(lambda t, _, above, below: t / above, lambda t, _, above, below: -t / below)
+exp = _on_a_cpu(_exp, jnp.exp)
+exp.defjvps(lambda tangent, value, _: tangent * value)
