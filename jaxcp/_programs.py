@@ -55,7 +55,7 @@ def quick_options(level: int) -> dict[str, Any]:
 
 @contextlib.contextmanager
 def without_collection() -> Iterator[None]:
-    """Tracing makes many objects and frees few, so collecting garbage meanwhile is wasted time."""
+    """For work that makes many objects and frees few, such as tracing. To collect is a waste."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:

@@ -18,6 +18,7 @@ from jaxcp._posterior._decision import Located, after_gaps, locate
 from jaxcp._posterior._later import Later, accepts_later
 from jaxcp._posterior._prior_facts import PriorFacts
 from jaxcp._posterior._sizes import Shift
+from jaxcp._programs import without_collection
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -96,6 +97,7 @@ class PartitionPosterior:
         return [name for name in self.estimates if name != "cycle"]
 
     @cached_property
+    @without_collection()
     def changes(self) -> list[Change]:
         """The reported changes in order of time, each with its uncertainty and size.
 

@@ -81,8 +81,8 @@ def _cells(change_prob: np.ndarray, baseline: np.ndarray, total: np.ndarray) -> 
 def _repeats(first: np.ndarray, last: np.ndarray, draws: PartitionDraws) -> Iterator:
     """The mean number of changes after the first in each run of 1, 2, ... consecutive cells."""
     draw, time = np.divmod(draws.keys, draws.n)
-    starts = np.searchsorted(first, time[:-1], "right") - 1
-    ends = np.searchsorted(last, time[1:])
+    starts = np.cumsum(np.bincount(first, minlength=draws.n))[time[:-1]] - 1
+    ends = np.cumsum(np.bincount(last + 1, minlength=draws.n))[time[1:]]
     is_pair = (draw[1:] == draw[:-1]) & (starts >= 0) & (ends < len(last))
     spans, ends = (ends - starts)[is_pair], ends[is_pair]
     ending_here, within = np.zeros(len(last)), np.zeros(len(last) + 1)
