@@ -17,6 +17,8 @@ from jaxcp.blocks._moments import Moments, variance_estimate
 # The C library's logarithm is the faster on one number, and ours on an array.
 log = custom_vmap(lambda x: jnp.log(x))
 log.def_vmap(lambda _, batched, x: (_numerics.log(x), batched[0]))
+log_ratio = custom_vmap(lambda above, below: jnp.log(above / below))
+log_ratio.def_vmap(lambda _, batched, *both: (_numerics.log_ratio(*both), True))
 
 
 def normal_log_density(x: Array, mean: ArrayLike, variance: ArrayLike) -> Array:
@@ -94,7 +96,7 @@ class Variance(Block):
 
     def log_marginal(self, stats: Stats) -> Float[Array, ""]:
         shape, scale = self._posterior(stats)
-        return lookup(self.by_count, stats[0]) - shape * log(scale / shape)
+        return lookup(self.by_count, stats[0]) - shape * log_ratio(scale, shape)
 
     def log_likelihood(self, stats: Stats, value: Array) -> Float[Array, ""]:
         """What `log_marginal` averages over the prior."""

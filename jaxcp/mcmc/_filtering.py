@@ -8,9 +8,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxcp._devices import bounded_while, by_device
-from jaxcp._numerics import as_float, entry, finite_or_zero, tree_where, with_entry
+from jaxcp._numerics import as_float, entry, exp_of_share, finite_or_zero, tree_where, with_entry
 from jaxcp.blocks._base import Stats, empty_stats
-from jaxcp.mcmc._segments import times
+from jaxcp.mcmc._segments import times, tree_entry, tree_with_entry
 from jaxcp.mcmc._target import Target
 
 
@@ -33,9 +33,9 @@ class Drawn(NamedTuple):
 
 
 def _relative(log_weights: Array) -> tuple[Array, Array]:
-    """The weights as shares of the largest, and its log. Float32 is ample for such ratios."""
+    """The weights as shares of the largest, and its log."""
     peak = finite_or_zero(log_weights.max())
-    return jnp.exp((log_weights - peak).astype(jnp.float32)), peak
+    return exp_of_share(log_weights - peak), peak
 
 
 def _choose(uniform: Array, weights: Array) -> Array:
@@ -47,7 +47,7 @@ def _choose(uniform: Array, weights: Array) -> Array:
         return index + 1, passed + weight, jnp.where(weight > 0, index, chosen)
 
     def in_turn() -> Array:
-        start = jnp.int32(0), jnp.float32(0), jnp.int32(last)
+        start = jnp.int32(0), as_float(0), jnp.int32(last)
         return lax.while_loop(lambda at: (at[0] <= last) & (at[1] <= target), advance, start)[2]
 
     def at_once() -> Array:
@@ -63,27 +63,34 @@ def filter_and_draw(
     before: tuple[Stats, Array],
     candidates: Candidates,
     after: tuple[Stats, Array],
+    filled: tuple[Array, Array],
 ) -> Drawn:
     """Draw which candidates are changes, in O(width²).
 
     `before` holds the statistics and the start of the block that reaches the first candidate.
     `after` holds those of the rest of the block that leaves the last link, and its end.
+    Outside the range `filled`, the candidates are padding.
     """
     block, width, empty = target.block, len(candidates.sites), empty_stats(target.block)
     lanes, starts = times(width + 1), jnp.append(candidates.sites, before[1])
 
-    def forward(carry: tuple[Stats, Array], inputs: tuple) -> tuple[tuple[Stats, Array], Array]:
-        (stats, opened), (lane, here) = carry, inputs
+    def forward(lane: Array, carry: tuple[Stats, Array, Array]) -> tuple[Stats, Array, Array]:
+        (stats, opened, table), here = carry, tree_entry(candidates, lane)
         ends = jnp.maximum(here.sites, starts)
         weights, peak = _relative(opened + jax.vmap(target._inner_weight)(stats, starts, ends))
-        value = jnp.log(weights.sum()) + peak + here.log_odds
-        opened = jnp.where(lanes == lane, value, opened)
-        grow = jax.vmap(lambda own, i: block.merge(tree_where(i == lane, empty, own), here.links))
-        return (grow(stats, lanes), opened), weights
+        return (
+            jax.vmap(block.merge, (0, None))(tree_with_entry(stats, lane, empty), here.links),
+            with_entry(opened, lane, jnp.log(weights.sum()) + peak + here.log_odds),
+            with_entry(table, lane, weights),
+        )
 
     stats = jax.vmap(lambda i: tree_where(i == width, before[0], empty))(lanes)
     opened = as_float(jnp.where(lanes == width, 0, -jnp.inf))
-    (stats, opened), weights = lax.scan(forward, (stats, opened), (lanes[:-1], candidates))
+    carry = stats, opened, as_float(jnp.zeros((width, width + 1)))
+    stats, opened, weights = by_device(
+        lambda: lax.fori_loop(*filled, forward, carry),
+        lambda: lax.fori_loop(jnp.int32(0), width, forward, carry),
+    )
     close = jax.vmap(
         lambda own, start: target.log_weight(block.merge(own, after[0]), start, after[1])
     )

@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxcp import _devices, _random
-from jaxcp._numerics import as_float, entry, lookup, tree_where, with_entry
+from jaxcp._numerics import as_float, entry, log, lookup, tree_where, with_entry
 from jaxcp.blocks._base import empty_stats
 from jaxcp.mcmc._filtering import Candidates
 from jaxcp.mcmc._move import Move
@@ -44,7 +44,8 @@ def redraw_listed(
 ) -> tuple[Bool[Array, " n"], Float[Array, ""]]:
     """Draw a list with these chances, and redraw the partition within it."""
     n = target.n
-    is_listed = opens_block(partition) | (_random.uniform(key, (n,)) < chances)
+    chances = jnp.ceil(chances * _random.COIN_STEPS) / _random.COIN_STEPS
+    is_listed = opens_block(partition) | _random.coins(key, chances)
     links, ends = suffixes(target.block, target.singles, is_listed)
 
     def follow(site: Array, _: None) -> tuple[Array, Array]:
@@ -55,7 +56,9 @@ def redraw_listed(
         lambda leaf: lookup(leaf, jnp.minimum(sites, n - 1)), (links, chances, partition)
     )
     links = jax.vmap(tree_where, (0, 0, None))(sites < n, links, empty_stats(target.block))
-    candidates = Candidates(sites, links, jnp.where(sites > 0, -jnp.log(chances), -jnp.inf))
+    candidates = Candidates(
+        sites, links, jnp.where((sites > 0) & (sites < n), -log(chances), -jnp.inf)
+    )
     cuts, share = redraw_in_windows(
         _random.branch(key, 1), target, candidates, old & (sites < n), _WIDTH
     )

@@ -13,7 +13,7 @@ from jaxcp import _random
 from jaxcp._devices import bounded_while
 from jaxcp._fields import require_integer
 from jaxcp._model import ProductPartition
-from jaxcp._numerics import as_float, entry, lookup, tree_where, with_entry
+from jaxcp._numerics import as_float, entry, tree_where, with_entry
 from jaxcp.blocks._base import Stats, empty_stats
 from jaxcp.mcmc._filtering import Candidates, filter_and_draw
 from jaxcp.mcmc._move import Move
@@ -61,7 +61,8 @@ def redraw_in_windows(
 ) -> tuple[Bool[Array, " size"], Float[Array, ""]]:
     """Redraw which candidates are changes, `width` of them at a time.
 
-    The first candidate is time 0, and any at time n are padding. Both have log odds of -inf.
+    The first candidate is time 0, and any at time n are padding. Both have log odds of -inf,
+    and the padding has empty links.
     """
     n, size, empty = target.n, len(old), empty_stats(target.block)
     offset = _random.below(_random.uniform(_random.branch(key, 0)), jnp.int32(width))
@@ -70,12 +71,12 @@ def redraw_in_windows(
     right, ends = suffixes(target.block, candidates.links, old)
     boundaries, used = jnp.append(candidates.sites, n), count_changes(candidates.sites < n)
 
-    def candidate(place: Array) -> tuple[Candidates, Array]:
-        own = jax.tree.map(
-            lambda leaf: lookup(leaf, jnp.clip(place, 0, size - 1)), (candidates, old)
-        )
-        padding = Candidates(jnp.int32(n) * (place > 0), empty, as_float(-jnp.inf)), False
-        return tree_where((place >= 0) & (place < used), own, padding)
+    def padded(before: Array, leaf: Array, after: Array) -> Array:
+        ends = (jnp.broadcast_to(end, (width, *leaf.shape[1:])) for end in (before, after))
+        return jnp.concatenate([next(ends), leaf, next(ends)], dtype=leaf.dtype)
+
+    early, late = ((Candidates(site, empty, -jnp.inf), False) for site in (0, n))
+    whole = jax.tree.map(padded, early, (candidates, old), late)
 
     def visit(state: tuple) -> tuple:
         number, context, drawn, shares = state
@@ -83,9 +84,20 @@ def redraw_in_windows(
         after = jnp.minimum(first + width, size)
         runs_on = (after < used) & ~entry(old, after)
         rest, end = tree_where(runs_on, tree_entry((right, ends), after), (empty, after))
-        window = jax.vmap(candidate)(first + times(width))
+        window = jax.tree.map(
+            lambda own: lax.dynamic_slice_in_dim(
+                own, first + width, width, allow_negative_indices=False
+            ),
+            whole,
+        )
+        filled = jnp.maximum(-first, 0), jnp.minimum(used - first, width)
         context, cuts, share = _redraw_window(
-            target, context, *window, entry(uniforms, number), (rest, entry(boundaries, end))
+            target,
+            context,
+            *window,
+            entry(uniforms, number),
+            (rest, entry(boundaries, end)),
+            filled,
         )
         return number + 1, context, with_entry(drawn, number, cuts), shares + share
 
@@ -104,6 +116,7 @@ def _redraw_window(
     old: Array,
     uniforms: Array,
     after: tuple[Stats, Array],
+    filled: tuple[Array, Array],
 ) -> tuple[_Context, Array, Array]:
     width, outside = len(old), context.changes - count_changes(old)
     slope = target._tables.count_slope(outside)
@@ -112,7 +125,7 @@ def _redraw_window(
         (context.left, context.start),
     )
     cuts, last, starts, stats, met_nan = filter_and_draw(
-        uniforms[:-1], target, before, window, after
+        uniforms[:-1], target, before, window, after, filled
     )
     changes = outside + count_changes(cuts)
     accepted = target._tables.accepts_count(uniforms[-1], context.changes, changes, slope)
