@@ -15,7 +15,7 @@ from chex import PRNGKey
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt32
 
-from jaxcp._devices import bounded_while, by_device, cond
+from jaxcp._devices import bounded_while, by_device
 from jaxcp._numerics import as_float, float_limit, tree_where
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
@@ -23,7 +23,6 @@ _MOST_SHRINKS = 200
 # An accelerator always makes so many attempts. A gamma draw needs more with probability under
 # 2e-8, and then gives its last proposal. A slice update that needs more stays where it is.
 _GAMMA_ATTEMPTS, _SHRINKS = 6, 48
-COIN_STEPS = 2**16
 _PARITY = np.uint32(0x1BD11BDA)
 
 
@@ -77,14 +76,10 @@ def uniform(key: PRNGKey, shape: tuple[int, ...] = (), dtype: Any = float) -> Fl
 
 
 def coins(key: PRNGKey, chances: Float[Array, " n"]) -> Bool[Array, " n"]:
-    """True with these probabilities, which must be multiples of 1 / `COIN_STEPS`."""
-    n, counters = len(chances), lax.iota(jnp.uint32, -(-len(chances) // 4))
-    # Each counter gives four draws. The branch keeps XLA from making its words again for each.
-    blank = jnp.zeros((2, len(counters)), jnp.uint32)
-    words = cond(chances[0] != -1, lambda: jnp.stack(_threefry(_words(key), counters)), blank)
-    draws = (words >> np.array([0, 16], np.uint32)[:, None, None]) & 0xFFFF
-    limits = jnp.pad(chances, (0, -n % 4)).reshape(draws.shape) * COIN_STEPS
-    return (draws.astype(jnp.int32) < limits).ravel()[:n]
+    """True with these probabilities. Two keyed rounds of a light hash stand in for Threefry."""
+    high, low = _threefry(_words(key), jnp.uint32(0))
+    words = _scramble(_scramble(lax.iota(jnp.uint32, len(chances)) + low) ^ high)
+    return (words >> 1).astype(jnp.int32) < chances * 2.0**31
 
 
 def logistic(key: PRNGKey, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:

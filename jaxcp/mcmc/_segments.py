@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jaxcp._devices import by_device
 from jaxcp._numerics import entry, tree_index, tree_where, with_entry
-from jaxcp.blocks._base import Block, Stats
+from jaxcp.blocks._base import Block, Stats, empty_stats
 from jaxcp.partition import block_ends
 
 _RUN = 32  # times that one vector write fills
@@ -117,16 +117,49 @@ def per_block(
     return by_device(lambda: _block_by_block(jax.jit(function), block, singles, partition), wide)
 
 
+def _block_from(
+    block: Block, singles: Stats, partition: Array, start: Array
+) -> tuple[Array, Stats]:
+    """The end and the statistics of the block that starts here."""
+    return lax.while_loop(
+        lambda at: (at[0] < len(partition)) & ~entry(partition, at[0]),
+        lambda at: (at[0] + 1, block.merge(at[1], tree_entry(singles, at[0]))),
+        (start + 1, tree_entry(singles, start)),
+    )
+
+
+def first_blocks(
+    block: Block, singles: Stats, partition: Bool[Array, " n"], room: int
+) -> tuple[Int[Array, " room+1"], Stats]:
+    """The edges and the statistics of so many blocks. Any to spare lie at n, and are empty."""
+    n, empty = len(partition), empty_stats(block)
+
+    def visit(state: tuple[Array, Array, Stats]) -> tuple[Array, Array, Stats]:
+        place, edges, stacked = state
+        end, stats = _block_from(block, singles, partition, entry(edges, place))
+        return place + 1, with_entry(edges, place + 1, end), tree_with_entry(stacked, place, stats)
+
+    def sequential() -> tuple[Array, Stats]:
+        edges = jnp.where(times(room + 1) > 0, jnp.int32(n), 0)
+        state = jnp.int32(0), edges, jax.vmap(lambda _: empty)(times(room))
+        return lax.while_loop(lambda s: (s[0] < room) & (entry(s[1], s[0]) < n), visit, state)[1:]
+
+    def wide() -> tuple[Array, Stats]:
+        edges = jnp.searchsorted(jnp.cumsum(partition), times(room + 1), method="compare_all")
+        stats = tree_index(suffixes(block, singles, partition)[0], jnp.minimum(edges[:-1], n - 1))
+        return edges.astype(jnp.int32), jax.vmap(tree_where, (0, 0, None))(
+            edges[:-1] < n, stats, empty
+        )
+
+    return by_device(sequential, wide)
+
+
 def _block_by_block(function: Callable, block: Block, singles: Stats, partition: Array) -> PyTree:
     n = len(partition)
 
     def visit(state: tuple[Array, PyTree]) -> tuple[Array, PyTree]:
         start, values = state
-        end, stats = lax.while_loop(
-            lambda at: (at[0] < n) & ~entry(partition, at[0]),
-            lambda at: (at[0] + 1, block.merge(at[1], tree_entry(singles, at[0]))),
-            (start + 1, tree_entry(singles, start)),
-        )
+        end, stats = _block_from(block, singles, partition, start)
         value = function(stats, start)
 
         def fill(piece: Array, values: PyTree) -> PyTree:

@@ -9,20 +9,18 @@ there, and it adds or removes both ends of a long block at once.
 from functools import partial
 from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
 from chex import PRNGKey
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxcp import _devices, _random
-from jaxcp._numerics import as_float, entry, log, lookup, tree_where, with_entry
-from jaxcp.blocks._base import empty_stats
+from jaxcp._numerics import as_float, log, lookup, with_entry
 from jaxcp.mcmc._filtering import Candidates
 from jaxcp.mcmc._move import Move
-from jaxcp.mcmc._segments import suffixes, total
+from jaxcp.mcmc._segments import first_blocks, times, total
 from jaxcp.mcmc._sweep import Sweep
-from jaxcp.mcmc._target import Target, opens_block
+from jaxcp.mcmc._target import Target
 from jaxcp.mcmc._window import redraw_in_windows
 
 _WIDTH, _MOST_LISTS = 15, 3
@@ -44,18 +42,12 @@ def redraw_listed(
 ) -> tuple[Bool[Array, " n"], Float[Array, ""]]:
     """Draw a list with these chances, and redraw the partition within it."""
     n = target.n
-    chances = jnp.ceil(chances * _random.COIN_STEPS) / _random.COIN_STEPS
-    is_listed = opens_block(partition) | _random.coins(key, chances)
-    links, ends = suffixes(target.block, target.singles, is_listed)
-
-    def follow(site: Array, _: None) -> tuple[Array, Array]:
-        return entry(ends, jnp.minimum(site, n - 1)), site
-
-    end, sites = lax.scan(follow, jnp.int32(0), length=max(int(_ROOM * n), _WIDTH))
-    links, chances, old = jax.tree.map(
-        lambda leaf: lookup(leaf, jnp.minimum(sites, n - 1)), (links, chances, partition)
+    is_listed = partition | (_random.coins(key, chances) & (times(n) > 0))
+    edges, links = first_blocks(
+        target.block, target.singles, is_listed, max(int(_ROOM * n), _WIDTH)
     )
-    links = jax.vmap(tree_where, (0, 0, None))(sites < n, links, empty_stats(target.block))
+    sites, end = edges[:-1], edges[-1]
+    chances, old = (lookup(own, jnp.minimum(sites, n - 1)) for own in (chances, partition))
     candidates = Candidates(
         sites, links, jnp.where((sites > 0) & (sites < n), -log(chances), -jnp.inf)
     )
