@@ -1,7 +1,6 @@
 """The sampler of a multipartition model."""
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -17,7 +16,7 @@ from jaxcp.blocks._base import Stats
 from jaxcp.mcmc._move import Move, apply_moves
 from jaxcp.mcmc._protocol import Sampler, dispersed_partition
 from jaxcp.mcmc._segments import per_block
-from jaxcp.mcmc._shortlist import learned
+from jaxcp.mcmc._shortlist import Listing
 from jaxcp.mcmc._target import PriorTables, Target
 
 
@@ -27,7 +26,7 @@ class MultipartitionState(NamedTuple):
     partitions: dict[str, Bool[Array, " n"]]
     paths: Paths
     means: Paths
-    frequencies: Paths | None = None  # of a change at each time, as learned in the warm-up
+    listings: dict[str, Listing] | None = None
 
 
 class MultipartitionSampler(Sampler):
@@ -59,8 +58,8 @@ class MultipartitionSampler(Sampler):
         """Move one parameter's partition under these prior weights, and redraw its path."""
         block, series = self.model.conditional(name, self.y, without(state.paths, name))
         target = Target.of(block, tables, series)
-        if state.frequencies:
-            target = dataclasses.replace(target, _frequency=state.frequencies[name])
+        if state.listings:
+            target = dataclasses.replace(target, _listing=state.listings[name])
         move_key, key = _random.branch(key, 0), _random.branch(key, 1)
         partition, accepted = apply_moves(move_key, self.moves, target, state.partitions[name])
 
@@ -110,8 +109,13 @@ class LearningSampler(MultipartitionSampler):
 
     def init(self, key: PRNGKey, spread: Float[ArrayLike, ""] = 0.0) -> MultipartitionState:
         state = super().init(key, spread)
-        return state._replace(frequencies=jax.tree.map(jnp.zeros_like, state.paths))
+        blank = Listing.of(as_float(jnp.zeros(len(self.y))))
+        return state._replace(listings=dict.fromkeys(state.paths, blank))
 
     def adapt(self, state: MultipartitionState, info: Any, iteration: Array) -> MultipartitionState:
-        learn = functools.partial(learned, iteration=iteration)
-        return state._replace(frequencies=jax.tree.map(learn, state.frequencies, state.partitions))
+        assert state.listings is not None
+        learned = {
+            name: own.learned(state.partitions[name], iteration)
+            for name, own in state.listings.items()
+        }
+        return state._replace(listings=learned)

@@ -7,12 +7,12 @@ there, and it adds or removes both ends of a long block at once.
 """
 
 from functools import partial
-from typing import ClassVar
+from typing import ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 from chex import PRNGKey
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxcp import _devices, _random
 from jaxcp._numerics import as_float, log, lookup, with_entry
@@ -24,17 +24,42 @@ from jaxcp.mcmc._target import Target
 from jaxcp.mcmc._window import redraw_in_windows
 
 _WIDTH, _MOST_LISTS = 15, 3
-_SWEEPS, _CROWDED = 0.25, 0.04  # the chance of a sweep, unless this share of times are changes
+_SWEEPS, _CROWDED = 0.125, 0.04  # the chance of a sweep, unless this share of times are changes
 _LEAST_CHANCE = 1 / 64
-_MOST_BOOST = 16  # how many times likelier a time is to be listed than to be a change
+_MOST_BOOST = 16  # the most times to list for each change that is expected
 _LISTED, _ROOM = 0.1, 0.16  # shares of the series: the most to list for being likely, and in all
 
 
-def learned(frequency: Float[Array, " n"], partition: Bool[Array, " n"], iteration: Array) -> Array:
-    """Update how often each time, or a neighbour, is a change. Later iterations count for more."""
-    cuts = jnp.pad(as_float(partition), 1)
-    blurred = cuts[1:-1] / 2 + (cuts[:-2] + cuts[2:]) / 4
-    return frequency + (blurred - frequency) * 2 / (iteration + 2)
+class Listing(NamedTuple):
+    """What a warm-up learns of one partition, and the lists that follow from it.
+
+    Attributes:
+        frequency: How often each time, or a neighbour, is a change.
+        lists: How many to draw in an iteration.
+        sweeps: The chance of a sweep.
+    """
+
+    frequency: Float[Array, " n"]
+    chances: Float[Array, " n"]
+    lists: Int[Array, ""]
+    sweeps: Float[Array, ""]
+
+    @classmethod
+    def of(cls, frequency: Float[Array, " n"]) -> Self:
+        # A warm-up undercounts the changes of a mode that it seldom saw. Roots allow for that.
+        n, expected, roots = len(frequency), total(frequency), jnp.sqrt(frequency)
+        likely = jnp.minimum(_LISTED * n, _MOST_BOOST * expected) / jnp.maximum(total(roots), 1e-9)
+        chances = jnp.minimum(_LEAST_CHANCE + likely * roots, 1)
+        lists = jnp.clip(jnp.round(_LISTED * n / total(chances)), 1, _MOST_LISTS).astype(jnp.int32)
+        return cls(
+            frequency, chances, lists, as_float(jnp.where(expected > _CROWDED * n, 1, _SWEEPS))
+        )
+
+    def learned(self, partition: Bool[Array, " n"], iteration: Array) -> Self:
+        """Later iterations count for more."""
+        cuts = jnp.pad(as_float(partition), 1)
+        blurred = cuts[1:-1] / 2 + (cuts[:-2] + cuts[2:]) / 4
+        return self.of(self.frequency + (blurred - self.frequency) * 2 / (iteration + 2))
 
 
 def redraw_listed(
@@ -63,7 +88,7 @@ def redraw_listed(
 class Shortlist(Move):
     """Redraw within one list, or within a few if they are short, and now and then sweep.
 
-    It always sweeps if the target has no `_frequency`, or so many changes that lists overflow.
+    It always sweeps if the target has no `_listing`, or so many changes that lists overflow.
     """
 
     _checks_target: ClassVar[bool] = True
@@ -71,16 +96,13 @@ class Shortlist(Move):
     def apply(
         self, key: PRNGKey, target: Target, partition: Bool[Array, " n"]
     ) -> tuple[Bool[Array, " n"], Float[Array, ""]]:
-        n, frequency = target.n, target._frequency
         sweep = partial(Sweep(metropolised=True).apply, _random.branch(key, 0), target, partition)
-        if frequency is None:
+        if target._listing is None:
             return sweep()
-        expected = total(frequency)
-        sweeps = (_random.uniform(key) < _SWEEPS) | (expected > _CROWDED * n)
-        partition, swept = _devices.cond(sweeps, sweep, (partition, as_float(1)))
-        boost = jnp.minimum(_LISTED * n / expected, _MOST_BOOST)
-        chances = jnp.minimum(_LEAST_CHANCE + boost * frequency, 1)
-        lists = jnp.clip(jnp.round(_LISTED * n / total(chances)), 1, _MOST_LISTS)
+        _, chances, lists, sweeps = target._listing
+        partition, swept = _devices.cond(
+            _random.uniform(key) < sweeps, sweep, (partition, as_float(1))
+        )
 
         def redraw(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             number, old, shares = state

@@ -66,7 +66,7 @@ class Target(eqx.Module):
     singles: Stats
     _log_marginal: Callable[[Stats], Float[Array, ""]]
     _tables: PriorTables
-    _frequency: Float[Array, " n"] | None = None  # roughly how often each time is a change
+    _listing: Any = None  # for `Shortlist`
 
     @classmethod
     def of(cls, block: Block, prior: Prior | Any, y: Float[ArrayLike, "n ..."]) -> "Target":
