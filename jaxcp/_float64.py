@@ -82,8 +82,10 @@ def _log_ratio(above: Array, below: Array) -> Array:
 
 
 def _exp(x: Array) -> Array:
-    floor = -(_BIAS + 1) * _LOG_2  # Here the divisor's bits are those of infinity.
+    # At these limits the divisor's bits are those of infinity and of 0.
+    floor, ceiling = -(_BIAS + 1) * _LOG_2, _BIAS * _LOG_2
     x = jnp.where(x < floor, floor, x)
+    x = jnp.where(x > ceiling, ceiling, x)
     halvings = jnp.round(x * (-1 / _LOG_2))
     rest, value = x + halvings * _LOG_2, _EXPM1[-1]
     for coefficient in (*_EXPM1[-2::-1], 1):  # Horner's scheme has the fewest operations.

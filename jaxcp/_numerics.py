@@ -62,9 +62,9 @@ def log_ratio(above: ArrayLike, below: ArrayLike) -> Float[Array, "..."]:
     return xp.log(above / below)
 
 
-def exp_of_share(log_share: Array) -> Array:
-    """exp for inner loops, of a logarithm that is not far above 0."""
-    return _float64.exp(log_share) if _has_own_form(log_share) else xp.exp(log_share)
+def fast_exp(x: Float[Array, "..."]) -> Float[Array, "..."]:
+    """exp for inner loops. It overflows a little early, at 708.7."""
+    return _float64.exp(x) if _has_own_form(x) else xp.exp(x)
 
 
 def _stirling_series(x: Array, log: Callable[[Array], Array]) -> Array:

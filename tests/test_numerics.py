@@ -19,6 +19,25 @@ def test_log_matches_numpy_over_the_whole_range():
 
 
 @pytest.mark.usefixtures("x64")
+def test_the_log_of_a_ratio_matches_numpy_or_is_nan():
+    above, below = np.exp(np.random.default_rng(0).uniform(-300, 300, (2, 20_000)))
+    below[::2] = above[::2] * np.linspace(0.3, 3, 10_000)
+    found = jax.jit(_numerics.log_ratio)(above, below)
+    np.testing.assert_allclose(found, np.log(above / below), rtol=3e-15, atol=5e-16)
+    extreme = np.array([[np.inf, np.nan, 1, 1e-300, 1e300, 0], [1, 1, np.nan, 1e300, 1e-300, 1]])
+    assert np.isnan(jax.jit(_numerics.log_ratio)(*extreme)).all()
+    np.testing.assert_allclose(jax.grad(_numerics.log_ratio, (0, 1))(2.0, 5.0), [0.5, -0.2])
+
+
+@pytest.mark.usefixtures("x64")
+def test_the_fast_exp_matches_numpy():
+    exp, x = jax.jit(_numerics.fast_exp), np.linspace(-700, 30, 20_001)
+    assert (abs(exp(x) / np.exp(x) - 1) < 1e-15 + 2e-16 * abs(x)).all()
+    np.testing.assert_array_equal(exp(np.array([0, -1e4, -np.inf, np.nan])), [1, 0, 0, np.nan])
+    assert np.isposinf(exp(np.array([710, 1e4, 1e300, np.inf]))).all()
+
+
+@pytest.mark.usefixtures("x64")
 def test_log_gamma_and_its_derivative_match_scipy():
     both = jax.jit(jax.vmap(jax.value_and_grad(lambda x: _numerics.log_gamma_integral(x, 1))))
     value, slope = both(GRID)

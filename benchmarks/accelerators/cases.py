@@ -66,6 +66,7 @@ def _pruned(y: jax.Array) -> Any:
 
 _HAZARD = priors.Hazard(np.where(np.arange(len(Y)) % 10, 0.002, 0.2), min_length=2)
 _STUDENT = blocks.Likelihood(lambda level: dist.StudentT(3, level, 0.8), level=dist.Normal(0, 3))
+_NOISE = np.random.default_rng(1).normal(0, 3, 1050).astype(np.float32)
 _CYCLE = blocks.Seasonal(YAO.block, 7.5, [[0.1, 0.2]])
 
 DETERMINISTIC: dict[str, Case] = {
@@ -90,6 +91,9 @@ RANDOM: dict[str, Case] = {
         YAO, moves=(mcmc.Sweep(), mcmc.SplitMerge(), mcmc.Shift(), mcmc.Jump(), mcmc.Window())
     ),
     "multipartition": counts_by_mcmc(models.bmcp(0, 10, 2, 4, p=0.05)),
+    "short lists": counts_by_mcmc(
+        models.bmcp(0, 10, 2, 4, p=0.01), lambda y: jnp.repeat(y, 35) + _NOISE
+    ),
     "redraw": counts_by_mcmc(COUNTED, moves=mcmc.Redraw()),
     "barry_hartigan": counts_by_mcmc(models.barry_hartigan(0.2, 0.2)),
     "peluso": counts_by_mcmc(models.peluso(2, 2)),
@@ -109,7 +113,15 @@ CASES = DETERMINISTIC | RANDOM
 # The tests leave these to the commands, since each takes many seconds to compile.
 SLOW = (
     *("hazard", "likelihood", "log scale, seasons", "covariance", "columns"),
-    *("urn chain", "joinpoint", "seasonal", "seasonal counts", "correlated", "correlated bmcp"),
+    *(
+        "short lists",
+        "urn chain",
+        "joinpoint",
+        "seasonal",
+        "seasonal counts",
+        "correlated",
+        "correlated bmcp",
+    ),
 )
 QUICK = ("exact, Markov", "multipartition")
 

@@ -23,7 +23,7 @@ from jaxtyping import Array, Float
 
 from jaxcp._arrays import matmul
 from jaxcp._devices import is_wide
-from jaxcp._numerics import as_float, entry, exp_of_share, finite_or_zero, with_entry
+from jaxcp._numerics import as_float, entry, fast_exp, finite_or_zero, with_entry
 from jaxcp.exact._tile import Tile
 from jaxcp.exact._tiles import Tiles
 
@@ -55,7 +55,7 @@ def _log_sum_tile(total: Array, opened: Array, weights: Array) -> Array:
 
     def add() -> Array:
         peak = finite_or_zero(jnp.maximum(total, largest))
-        terms = exp_of_share(opened[:, None] + weights - peak[..., None])
+        terms = fast_exp(opened[:, None] + weights - peak[..., None])
         # XLA hands a sum to a library that is slow to start, which only a large tile repays.
         added = terms.sum(-1) if terms.size > 64**2 else matmul(terms, jnp.ones(len(weights)))
         return peak + jnp.log(jnp.exp(total - peak) + added)
@@ -69,7 +69,7 @@ def _log_sum_start(state: tuple[Array, Array], opened: Array, weights: Array) ->
     """The state is the largest term and the sum relative to it, so a step needs no reduction."""
     (peak, ratio), term = state, opened + weights
     is_peak = term > peak
-    smaller = exp_of_share(jnp.where(is_peak, peak - term, term - peak))
+    smaller = fast_exp(jnp.where(is_peak, peak - term, term - peak))
     return jnp.where(is_peak, term, peak), jnp.where(is_peak, ratio * smaller + 1, ratio + smaller)
 
 
@@ -214,7 +214,7 @@ def log_forward(tiles: Tiles, semiring: Semiring, counts: int | None) -> Tables:
 
 def transition(log_weights: Array, opened: Array, closed: Array) -> Float[Array, "... ends starts"]:
     """P(a block's start | its end), from log tables."""
-    return exp_of_share(opened[..., None, :] + log_weights - finite_or_zero(closed)[..., None])
+    return fast_exp(opened[..., None, :] + log_weights - finite_or_zero(closed)[..., None])
 
 
 def count_forward(tiles: Tiles, markov: Tables, counts: int) -> Tables:

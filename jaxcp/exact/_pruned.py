@@ -17,7 +17,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxcp._arrays import matmul
 from jaxcp._model import ProductPartition
-from jaxcp._numerics import entry, exp_of_share, float_limit, tree_index, tree_where, with_entry
+from jaxcp._numerics import entry, fast_exp, float_limit, tree_index, tree_where, with_entry
 from jaxcp.blocks._ranges import pack, unpack
 from jaxcp.exact._filter import Filter
 from jaxcp.exact._forms import in_either_form, kept_apart
@@ -54,14 +54,14 @@ class _Sums(NamedTuple):
     @classmethod
     def over_starts(cls, terms: Float[Array, "ends starts"], first_place: Array) -> "_Sums":
         peak = jnp.maximum(terms.max(1), cls.nothing().peak)
-        scaled = exp_of_share(terms - peak[:, None])
+        scaled = fast_exp(terms - peak[:, None])
         total = matmul(scaled, jnp.ones(WIDTH))
         # A mean is far cheaper than an argmax, and only the order of a search depends on it.
         mean = matmul(scaled, jnp.arange(WIDTH, dtype=float)) / jnp.maximum(total, 1)
         return cls(peak, total, first_place + mean)
 
     def plus(self, other: "_Sums") -> "_Sums":
-        is_peak, smaller = other.peak > self.peak, exp_of_share(-jnp.abs(other.peak - self.peak))
+        is_peak, smaller = other.peak > self.peak, fast_exp(-jnp.abs(other.peak - self.peak))
         larger, rest = tree_where(is_peak, (other, self.total), (self, other.total))
         return larger._replace(total=larger.total + smaller * rest)
 

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxcp import _random
 from jaxcp._arrays import matmul
 from jaxcp._devices import is_wide
-from jaxcp._numerics import exp_of_share, lookup
+from jaxcp._numerics import fast_exp, lookup
 from jaxcp.exact._filter import Filter
 from jaxcp.exact._forms import WIDE_CELLS, in_either_form, kept_apart
 from jaxcp.exact._forward import Tables
@@ -90,7 +90,7 @@ def step(filtered: Filter, logs: Tables, walks: Walks) -> tuple[Walks, Int[Array
 
     def chances() -> Array:
         over_places = jax.vmap(Candidate.log_weight, (0, None, None))
-        return exp_of_share(
+        return fast_exp(
             before + jax.vmap(over_places, (0, None, 0))(candidates, tiles.weigher, ends)
         )
 

@@ -8,7 +8,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxcp._devices import bounded_while, by_device
-from jaxcp._numerics import as_float, entry, exp_of_share, finite_or_zero, tree_where, with_entry
+from jaxcp._numerics import as_float, entry, fast_exp, finite_or_zero, tree_where, with_entry
 from jaxcp.blocks._base import Stats, empty_stats
 from jaxcp.mcmc._segments import times, tree_entry, tree_with_entry
 from jaxcp.mcmc._target import Target
@@ -35,7 +35,7 @@ class Drawn(NamedTuple):
 def _relative(log_weights: Array) -> tuple[Array, Array]:
     """The weights as shares of the largest, and its log."""
     peak = finite_or_zero(log_weights.max())
-    return exp_of_share(log_weights - peak), peak
+    return fast_exp(log_weights - peak), peak
 
 
 def _choose(uniform: Array, weights: Array) -> Array:

@@ -23,7 +23,7 @@ from jaxcp.mcmc._sweep import Sweep
 from jaxcp.mcmc._target import Target
 from jaxcp.mcmc._window import redraw_in_windows
 
-_WIDTH, _MOST_LISTS = 15, 3
+_WIDTH, _MOST_LISTS = 15, 2
 _SWEEPS, _CROWDED = 0.125, 0.04  # the chance of a sweep, unless this share of times are changes
 _LEAST_CHANCE = 1 / 64
 _MOST_BOOST = 16  # the most times to list for each change that is expected
@@ -86,7 +86,7 @@ def redraw_listed(
 
 
 class Shortlist(Move):
-    """Redraw within one list, or within a few if they are short, and now and then sweep.
+    """Redraw within one list, or within two if they are short, and now and then sweep.
 
     It always sweeps if the target has no `_listing`, or so many changes that lists overflow.
     """

@@ -26,6 +26,15 @@ def test_an_accelerator_makes_the_same_gamma_draws():
     np.testing.assert_allclose(draws("wide"), draws("sequential"), rtol=1e-4)
 
 
+def test_coins_are_fair_and_independent_across_times_and_keys():
+    chances = np.resize([0.5, 0.02, 0.3, 0.9], 64)
+    toss = jax.vmap(lambda number: _random.coins(_random.branch(KEY, number), chances))
+    scores = (np.asarray(jax.jit(toss)(np.arange(50_000))) - chances) / stats.bernoulli.std(chances)
+    scores = np.hstack([scores[1:], scores[:-1]])
+    assert np.abs(scores.mean(0)).max() < 4.5 / np.sqrt(50_000)
+    assert np.abs(np.corrcoef(scores.T) - np.eye(128)).max() < 5 / np.sqrt(50_000)
+
+
 def test_draws_from_branched_keys_are_independent_and_follow_their_laws():
     def draws(number):
         keys = [_random.branch(_random.branch(KEY, number), i) for i in range(5)]

@@ -211,6 +211,16 @@ def test_sequential_and_parallel_scans_restart_at_changes(form, changes):
     np.testing.assert_allclose(found, expected, atol=1e-5)
 
 
+@pytest.mark.parametrize("form", ["sequential", "wide"])
+@pytest.mark.parametrize(("room", "edges"), [(2, [0, 2, 3]), (5, [0, 2, 3, 7, 7, 7])])
+def test_the_first_blocks_fill_their_room(form, room, edges):
+    singles, partition = BLOCK.statistics(np.arange(7.0)), np.isin(np.arange(7), [2, 3])
+    with _devices.form(form):
+        found, stats = _segments.first_blocks(BLOCK, singles, jnp.asarray(partition), room)
+    assert found.tolist() == edges
+    np.testing.assert_allclose(stats.moments.weight, np.diff(edges) * singles.moments.weight[0])
+
+
 @pytest.mark.parametrize(
     ("make", "message"),
     [
