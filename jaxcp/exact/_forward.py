@@ -55,7 +55,7 @@ def _log_sum_tile(total: Array, opened: Array, weights: Array) -> Array:
 
     def add() -> Array:
         peak = finite_or_zero(jnp.maximum(total, largest))
-        terms = fast_exp(opened[:, None] + weights - peak[..., None])
+        terms = jnp.exp(opened[:, None] + weights - peak[..., None])
         # XLA hands a sum to a library that is slow to start, which only a large tile repays.
         added = terms.sum(-1) if terms.size > 64**2 else matmul(terms, jnp.ones(len(weights)))
         return peak + jnp.log(jnp.exp(total - peak) + added)
