@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxcp import _devices
 from jaxcp._numerics import as_float, finite_or_zero, lookup
 from jaxcp.blocks._base import Block, Stats
 from jaxcp.mcmc._segments import prefixes, suffixes, times, total
@@ -135,8 +136,10 @@ class Target(eqx.Module):
         prior = lookup(self._tables.cohesion, end - start)
         if self._tables.openings is not None:
             prior += lookup(self._tables.openings, jnp.minimum(start, self.n - 1))
-        # A block that the prior rules out, such as a very short one, need have no likelihood.
-        return jnp.where(prior == -jnp.inf, prior, self._log_marginal(stats) + prior)
+        weight = self._log_marginal(stats) + prior
+        if getattr(self._tables.prior, "min_length", 1) == 1:  # The urn chain has none.
+            return weight
+        return jnp.where(prior == -jnp.inf, prior, weight)  # A short block need have no likelihood.
 
     def _tails(self, partition: Array) -> tuple[Stats, Int[Array, " n"], Float[Array, " n"]]:
         """For a block from each time up to the next change: its statistics, end and log weight."""
@@ -159,9 +162,12 @@ class Target(eqx.Module):
         is impossible and a move has not left it.
         """
         is_undefined = ~(weights < jnp.inf) | ~(self._tables.counts[:-1] < jnp.inf)
-        is_impossible = (opens_block(old) & (weights == -jnp.inf)).any()
-        is_impossible |= self.log_count_weight(count_changes(old)) == -jnp.inf
-        return is_undefined.any() | (is_impossible & (old == new).all())
+        is_impossible = opens_block(old) & (weights == -jnp.inf)
+        worst = jnp.where(
+            is_undefined, 2, is_impossible.astype(jnp.int32)
+        ).max()  # One pass serves.
+        worst |= self.log_count_weight(count_changes(old)) == -jnp.inf
+        return _devices.cond(worst > 0, lambda: (worst > 1) | (old == new).all(), jnp.bool_(False))
 
 
 def opens_block(partition: Bool[Array, " n"]) -> Bool[Array, " n"]:
