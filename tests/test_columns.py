@@ -7,8 +7,10 @@ from catalogue import COUNTS, REAL, N
 
 from jaxcp import ProductPartition, blocks, priors
 from jaxcp._arrays import on_host
+from jaxcp._model import compact
 from jaxcp._numerics import tree_index
 from jaxcp._solve import solve
+from jaxcp.exact import _api
 
 
 def mixed(each):
@@ -82,6 +84,22 @@ def test_the_program_does_not_grow_with_like_columns():
         return str(jax.make_jaxpr(printed_and_summarised)(table._arrayed(), y)).count(" = ")
 
     assert operations(4) == operations(40)
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda j: blocks.Robust(j, 4 + j, 1 + j, num_nodes=20),
+        lambda j: blocks.Seasonal(blocks.Normal(j, 1, 2, 1), 3 + j, [[0.1, j]]),
+    ],
+)
+def test_the_posteriors_program_does_not_grow_with_the_columns(build):
+    def operations(columns):
+        model = ProductPartition(blocks.Columns([*map(build, range(columns))]), priors.Yao(0.1))
+        traced = _api._marginals.trace(compact(model), np.zeros((N, columns)), None, None, None)
+        return str(traced.jaxpr).count(" = ")
+
+    assert operations(8) == operations(24)
 
 
 @pytest.mark.parametrize(

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from jaxcp._arrays import on_host
 from jaxcp._draws import PartitionDraws, PathDraws
 from jaxcp._host import _given
 from jaxcp._host._cohesions import Cohesions
@@ -36,7 +37,8 @@ class Solved(abc.ABC):
 
     def __init__(self, model: ProductPartition, y: Float[np.ndarray, "n ..."]) -> None:
         self.model, self.y = in_float64(model), y
-        self.block = self.model.block._compact()
+        with on_host():
+            self.block = self.model.block._compact()
 
     @property
     @abc.abstractmethod

@@ -16,7 +16,7 @@ from jaxcp._programs import platform, program
 from jaxcp._warnings import warn
 from jaxcp.exact import least_squares_partition
 from jaxcp.exact._api import filter_series
-from jaxcp.exact._estimates import smooth
+from jaxcp.exact._estimates import by_name, smooth
 from jaxcp.exact._filter import Filter, count_law
 from jaxcp.exact._ranking import rank
 from jaxcp.exact._sample import draw_partitions
@@ -61,11 +61,8 @@ class Compiled(Recursive):
 
     def inputs(self) -> tuple[ProductPartition, np.ndarray, int]:
         """The model, the padded values and the length, as the engine takes them."""
-        return (
-            ProductPartition(self.block, self.model.prior),
-            padded(self.y, self.model),
-            len(self.y),
-        )
+        model = ProductPartition(self.model.block._compact(), self.model.prior)
+        return model, padded(self.y, self.model), len(self.y)
 
     @classmethod
     def solve_together(cls, batch: Sequence[Self]) -> None:
@@ -114,7 +111,7 @@ class Compiled(Recursive):
         return jax.tree.map(lambda path: np.array(path)[: len(self.y)], _smooth(self.tables))
 
     def marginals(self) -> Marginals:
-        return self._marginals
+        return self._marginals[0], by_name(self.model.block, self._marginals[1])
 
     @cached_property
     def _law(self) -> np.ndarray | None:

@@ -82,7 +82,10 @@ class Block(CheckedModule):
         return self
 
     def _compact(self) -> Self:
-        """The same likelihood, as a pytree that shares its compiled programs with more others."""
+        """The same likelihood, as a pytree that shares its compiled programs with more others.
+
+        Inside `on_host()`, it stays fit for the host.
+        """
         return self
 
     def _arrayed(self) -> Self:

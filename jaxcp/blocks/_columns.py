@@ -12,8 +12,8 @@ from chex import PRNGKey
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxcp._arrays import host_capable, is_on_host, xp
-from jaxcp._fields import has_distribution, replaced
-from jaxcp._numerics import as_float
+from jaxcp._fields import has_distribution, is_traced, replaced
+from jaxcp._numerics import as_float, entry
 from jaxcp.blocks._base import Block, Parameters, Stats, Time
 from jaxcp.blocks._stacks import Group, Stacks
 
@@ -310,7 +310,9 @@ class Columns(Block):
 def _unstack(values: Array) -> Sequence[Array]:
     if isinstance(values, np.ndarray):
         return list(np.moveaxis(values, -1, 0))
-    return jnp.unstack(values, axis=-1)
+    if is_traced(values):
+        return jnp.unstack(values, axis=-1)
+    return [entry(values, np.int32(j), -1) for j in range(values.shape[-1])]  # One program serves.
 
 
 def _listed(names: Sequence[str]) -> str:

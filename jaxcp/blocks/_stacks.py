@@ -104,7 +104,7 @@ def _can_stack(block: Block) -> bool:
     """`vmap` serves any block. The host can broadcast only over fields whose axes are declared."""
     if has_distribution(block):
         return False
-    if not block._runs_on_host:
+    if not (is_on_host() and block._runs_on_host):
         return True
     return all(leaf.declaration for leaf in leaves_of(block)) and not _has_nodes(block)
 

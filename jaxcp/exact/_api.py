@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jaxcp._fields import require_fixed
 from jaxcp._model import ProductPartition, compact
 from jaxcp.exact import _nodes
-from jaxcp.exact._estimates import Estimator, relevance_matrix, smooth
+from jaxcp.exact._estimates import Estimator, by_name, relevance_matrix, smooth
 from jaxcp.exact._filter import NEGLIGIBLE, Filter, Rows, count_law, run_filter
 from jaxcp.exact._gradient import evidence
 from jaxcp.exact._least_squares import least_squares
@@ -86,7 +86,9 @@ class Ranking(NamedTuple):
     truncated: Bool[Array, ""]
 
 
-def _jit_on_compact_model(*static: str) -> Callable[[Function], Function]:
+def _jit_on_compact_model(
+    *static: str, jits_itself: bool = False
+) -> Callable[[Function], Function]:
     """`jax.jit`, with the model's like columns stacked first, so that they compile as one."""
 
     def decorate(function: Function) -> Function:
@@ -95,7 +97,7 @@ def _jit_on_compact_model(*static: str) -> Callable[[Function], Function]:
         @functools.wraps(function)
         def wrapped(*arguments: Any, **named: Any) -> Any:
             named = {name: compact(value) for name, value in named.items()}
-            return jitted(*map(compact, arguments), **named)
+            return (function if jits_itself else jitted)(*map(compact, arguments), **named)
 
         for name in ("lower", "trace", "eval_shape", "clear_cache"):
             setattr(wrapped, name, getattr(jitted, name))
@@ -162,7 +164,7 @@ def log_evidence(
     return value * jnp.where(truncated, jnp.nan, 1)  # a product, so the gradient is NaN too
 
 
-@_jit_on_compact_model("count_bound", "estimator")
+@_jit_on_compact_model("count_bound", "estimator", jits_itself=True)
 def posterior(
     model: ProductPartition,
     y: Series,
@@ -191,6 +193,18 @@ def posterior(
         TypeError: If the model is not a `ProductPartition`, or holds a distribution.
         ValueError: If the shape of y does not suit the model.
     """
+    found = _marginals(model, y, length, count_bound, estimator)
+    return found if estimator else found._replace(estimates=by_name(model.block, found.estimates))
+
+
+@jax.jit(static_argnames=("count_bound", "estimator"))
+def _marginals(
+    model: ProductPartition,
+    y: Series,
+    length: Length,
+    count_bound: int | None,
+    estimator: Estimator | None,
+) -> Marginals:
     rows = _checked_rows(model, y, count_bound)
     filtered: Any
     if estimator is None and _nodes.applies(model):

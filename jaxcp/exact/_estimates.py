@@ -127,11 +127,16 @@ def _arrayed_estimates(block: Block, stats: Stats) -> Parameters:
     return block._arrayed().estimates(stats)
 
 
+def by_name(block: Block, estimates: Parameters) -> Parameters:
+    """Split like columns' estimates. Inside a program, each column would add to the compiling."""
+    return block._arrayed()._by_name(estimates)
+
+
 @in_either_form
 def smooth(
     filtered: Filter, estimator: Estimator | None = None
 ) -> tuple[Float[Array, " size"], dict[str, Float[Array, " size"]]]:
-    """The change probabilities and the product estimates."""
+    """The change probabilities and the product estimates. Pass a block's own on to `by_name`."""
     tiles, block = filtered.tiles, filtered.tiles.block
     estimate = estimator or _arrayed_estimates
     shapes = jax.eval_shape(estimate, block, empty_stats(block))
@@ -144,7 +149,7 @@ def smooth(
     change_prob, _, cover = backward(filtered, cover)
     totals, block = tiles.by_time(cover.total()), block if estimator else block._arrayed()
     averages = jax.vmap(unflatten, 1)(totals[1:] / totals[0])
-    return change_prob, block._by_name(jax.vmap(block.at_time)(averages, jnp.arange(tiles.size)))
+    return change_prob, jax.vmap(block.at_time)(averages, jnp.arange(tiles.size))
 
 
 class _Matrix(Collector):
