@@ -23,15 +23,18 @@ def next_key(rng: np.random.Generator) -> PRNGKey:
 
 
 def in_float64(model: Any) -> Any:
-    """Give every float leaf one type, so that new values never cause a recompilation."""
+    """Give every float leaf one type, so that new values never cause a recompilation.
+
+    Arrays are copied, since JAX ties a NumPy array to the precision that first traced it.
+    """
 
     def convert(leaf: Any) -> Any:
         if is_distribution(leaf):
             return leaf
         array = np.asarray(leaf)
         if array.dtype.kind == "f":
-            return array.astype(np.float64, copy=False)
-        return array if isinstance(leaf, jax.Array) else leaf
+            return array.astype(np.float64)
+        return array.copy() if isinstance(leaf, jax.Array | np.ndarray) else leaf
 
     return jax.tree.map(convert, model, is_leaf=is_distribution)
 

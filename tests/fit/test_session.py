@@ -46,6 +46,14 @@ def test_without_a_cpu_it_works_in_float32(metal, monkeypatch):
     assert 1e-12 < np.abs(post.change_prob - expected).max() < 1e-4
 
 
+def test_a_model_that_was_traced_in_float32_is_still_fitted_in_float64():
+    model = ProductPartition(MODEL.block, priors.Hazard(np.full(len(Y), 0.01)))
+    traced = jax.jit(lambda y: jaxcp.exact.log_evidence(model, y)).trace(Y)
+    found = jaxcp.fit(Y, model, method="pruned").log_evidence
+    assert traced.out_info.dtype == np.float32
+    assert found == pytest.approx(jaxcp.fit(Y, MODEL).log_evidence, abs=1e-10)
+
+
 def test_the_probe_for_float64(monkeypatch):
     def refuse(_):
         raise jax.errors.JaxRuntimeError("failed to legalize operation")
