@@ -63,11 +63,13 @@ class Pruned(Compiled):
         batch = min(count + -count % 100, MOST_DRAWS_AT_ONCE)
         for numbers in np.split(np.arange(count), range(batch, count, batch)):
             walks = _begin_walks(next_key(rng), filtered, batch)
+            rounds = []
             while np.asarray(walks.ends).max() >= 0:
                 walks, found = _walk_back(filtered, walks)
-                changes = np.asarray(found)[:, : len(numbers)]
-                keys.append((numbers * n + changes)[changes > 0])
-        return PartitionDraws(n, count, np.sort(np.concatenate(keys)))
+                rounds.append(np.asarray(found)[:, : len(numbers)])
+            changes = np.vstack(rounds)[::-1].T.copy()  # Each draw's are now in order.
+            keys.append((numbers[:, None] * n + changes)[changes > 0])
+        return PartitionDraws(n, count, np.concatenate(keys))
 
     def least_squares(self) -> None:
         return None

@@ -103,7 +103,8 @@ class Filter(eqx.Module):
 
         chance = transition(log_weights, *sliced(self.logs))
         if not self.tracks_count:
-            return matmul(mass, chance[0]), chance[0] * mass.T
+            relevance = chance[0] * mass.T
+            return matmul(jnp.ones(len(relevance)), relevance)[None], relevance
         if self.shares is None:
             flow = chance * mass[..., None]
             return flow.sum(1), flow.sum(0)

@@ -70,19 +70,17 @@ def step(filtered: Filter, logs: Tables, walks: Walks) -> tuple[Walks, Int[Array
     tiles, many = filtered.tiles, _candidates_at_once(filtered, len(walks.ends))
     ends, tried = jnp.maximum(walks.ends, 0), walks.tried
     available = jax.vmap(tiles.num_candidates)(ends)
-    likely = ends if filtered.likely is None else lookup(filtered.likely.ravel(), ends)
-
-    def lowest_of(number: Array) -> Array:
-        return jnp.maximum(jnp.minimum(likely - number // 2, available - number), 0)
 
     def in_row(table: Array, row: Array, time: Array) -> Array:
         chunk, offset = split_index(time, tiles.shape[1])
         return table.at[chunk, row, offset].get(mode="clip", wrap_negative_indices=False)
 
-    # The stretch of places that have been tried grows at both of its ends.
-    places = lowest_of(tried + many)[:, None] + jnp.arange(many, dtype=jnp.int32)
-    places += jnp.where(places >= lowest_of(tried)[:, None], tried[:, None], 0)
-    is_real = places < available[:, None]
+    ranks = tried[:, None] + jnp.arange(many, dtype=jnp.int32)
+    is_real, places = ranks < available[:, None], available[:, None] - 1 - ranks
+    if filtered.likely is not None:
+        # The offsets 0, -1, 1, -2, ... go round a ring, since the newest starts are likely too.
+        likely, offsets = lookup(filtered.likely.ravel(), ends), (ranks >> 1) ^ -(ranks & 1)
+        places = lax.rem((likely + available)[:, None] + offsets, available[:, None])
     places = jnp.where(is_real, places, 0)
     candidates = jax.vmap(jax.vmap(tiles.candidate, (None, 0)))(ends, places)
     before = in_row(logs.opened, walks.rows[:, None], candidates.start)
