@@ -15,8 +15,6 @@ from jax import lax
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
-from jaxcp._numerics import tree_where
-
 T = TypeVar("T")
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -55,13 +53,24 @@ def unrolled(loop: Callable[..., T], unroll: int) -> T:
     return lax.platform_dependent(cuda=on_gpu, rocm=on_gpu, default=loop)
 
 
+def _selected(condition: Any, if_true: T, if_false: T) -> T:
+    return jax.tree.map(functools.partial(jnp.where, condition), if_true, if_false)
+
+
+def unfused(value: jax.Array) -> jax.Array:
+    """The value, as the end of a kernel on a TPU, whose compiler stalls on long float64 chains."""
+    if not is_wide() or value.dtype != jnp.float64:
+        return value
+    return lax.platform_dependent(value, tpu=lax.optimization_barrier, default=lambda same: same)
+
+
 def bounded_while(
     keeps_going: Callable[[T], Any], body: Callable[[T], T], state: T, trips: int
 ) -> T:
     """`lax.while_loop` for a loop that ends within `trips`. The wide form makes them all."""
 
     def masked(_: Any, state: T) -> T:
-        return tree_where(keeps_going(state), body(state), state)
+        return _selected(keeps_going(state), body(state), state)
 
     return by_device(
         lambda: lax.while_loop(keeps_going, body, state),
@@ -73,7 +82,7 @@ def cond(condition: Any, if_true: Callable[[], T], otherwise: T) -> T:
     """`lax.cond`. The wide form always does the work, since a branch would wait for the host."""
     return by_device(
         lambda: lax.cond(condition, if_true, lambda: otherwise),
-        lambda: tree_where(condition, if_true(), otherwise),
+        lambda: _selected(condition, if_true(), otherwise),
     )
 
 

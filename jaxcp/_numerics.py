@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxcp import _float64
 from jaxcp._arrays import is_on_host, jit_unless_on_host, xp
+from jaxcp._devices import unfused
 
 LOG_2PI = math.log(2 * math.pi)
 MEDIAN_CHI_SQUARED = 0.4549  # with one degree of freedom
@@ -117,7 +118,8 @@ def stirling_remainder(x: ArrayLike, *, tabulating: bool = False) -> Float[Array
     `tabulating` marks a call outside any hot loop, where compile time matters more than speed.
     """
     x = as_float(x)
-    return (_stirling_series if is_on_host() else _remainder)(x, _log_for(x, tabulating))
+    log = _log_for(x, tabulating)
+    return _stirling_series(x, log) if is_on_host() else unfused(_remainder(unfused(x), log))
 
 
 def log_gamma_integral(

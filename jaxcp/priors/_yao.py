@@ -115,9 +115,13 @@ class BetaYao(CountPrior):
     def log_count_weights(self, n: Length, size: int) -> Float[Array, " size"]:
         # B(a + k, b + n - 1 - k) / B(a, b), arranged so that no large terms cancel at small k.
         changes = xp.minimum(xp.arange(size), n - 1)
-        no_change = log_rising(self.b, self.a) - log_rising(self.b + (n - 1), self.a)
-        stays = self.b + (n - 1 - changes)
-        return no_change + log_rising(self.a, changes) - log_rising(stays, changes)
+        bases = self.b, self.b + (n - 1), self.a, self.b + (n - 1 - changes)
+        steps = self.a, self.a, changes, changes
+        # One call for all four, since each is slow to compile.
+        terms = log_rising(
+            *xp.split(xp.stack(xp.broadcast_arrays(*map(as_float, bases + steps))), 2)
+        )
+        return (terms[0] - terms[1]) + terms[2] - terms[3]
 
     def _hazard(self, length: Array, changes: Array, time: Array) -> Array:
         # The filter also asks about counts that are not yet possible, and gives them no weight.
