@@ -128,12 +128,12 @@ def _prepare(model: Any, y: np.ndarray, settings: Settings) -> tuple[list[_Group
     start, step = _jitted(_programs.platform(), is_brief)
     key = np.int64(settings.key) if isinstance(settings.key, int | np.integer) else settings.key
     with _devices.form(form), _programs.without_collection(), ThreadPoolExecutor(1) as pool:
-        lowered = start.lower(model, y, key, (warmup, samples, count, settings.keep_draws), size)
-        starter = pool.submit(lowered.compile)
-        kernel, plan, groups = lowered.out_info
-        program = step.lower(kernel, plan, *groups[0], (np.int32(0), np.int32(0))).compile()
-    kernel, plan, groups = starter.result()(model, y, key)
-    return [_Group(kernel, plan, *group) for group in groups], program
+        traced = start.trace(model, y, key, (warmup, samples, count, settings.keep_draws), size)
+        kernel, plan, groups = traced.out_info
+        lowered = step.lower(kernel, plan, *groups[0], (np.int32(0), np.int32(0)))
+        program = pool.submit(lowered.compile)  # This takes longest, so it begins first.
+        kernel, plan, groups = traced.lower().compile()(model, y, key)
+    return [_Group(kernel, plan, *group) for group in groups], program.result()
 
 
 @contextlib.contextmanager
