@@ -21,7 +21,7 @@ _BIAS, _LOG_2 = 1023, math.log(2)
 
 def _fitted(function: Callable, degree: int, low: float, high: float) -> tuple[float, ...]:
     series = Chebyshev.interpolate(function, degree, [low, high])
-    return tuple(series.convert(kind=Polynomial).coef.tolist())
+    return tuple(map(float, np.real(series.convert(kind=Polynomial).coef)))
 
 
 def _log_series(degree: int, most: float) -> tuple[float, ...]:
@@ -87,7 +87,8 @@ def _exp(x: Array) -> Array:
     x = jnp.where(x < floor, floor, x)
     x = jnp.where(x > ceiling, ceiling, x)
     halvings = jnp.round(x * (-1 / _LOG_2))
-    rest, value = x + halvings * _LOG_2, _EXPM1[-1]
+    rest = x + halvings * _LOG_2
+    value: Any = _EXPM1[-1]
     for coefficient in (*_EXPM1[-2::-1], 1):  # Horner's scheme has the fewest operations.
         value = value * rest + coefficient
     # XLA would repeat all of this for each use of a product, but it keeps a quotient.

@@ -312,7 +312,8 @@ def _unstack(values: Array) -> Sequence[Array]:
         return list(np.moveaxis(values, -1, 0))
     if is_traced(values):
         return jnp.unstack(values, axis=-1)
-    return [entry(values, np.int32(j), -1) for j in range(values.shape[-1])]  # One program serves.
+    places: Any = np.arange(values.shape[-1], dtype=np.int32)
+    return [entry(values, place, -1) for place in places]  # One program serves them all.
 
 
 def _listed(names: Sequence[str]) -> str:

@@ -127,7 +127,7 @@ def _arrayed_estimates(block: Block, stats: Stats) -> Parameters:
     return block._arrayed().estimates(stats)
 
 
-def by_name(block: Block, estimates: Parameters) -> Parameters:
+def by_name(block: Block, estimates: dict[str, Any]) -> dict[str, Any]:
     """Split like columns' estimates. Inside a program, each column would add to the compiling."""
     return block._arrayed()._by_name(estimates)
 

@@ -1,5 +1,6 @@
 """Draws by forward filtering and backward sampling: of a window at a time, or of everything."""
 
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -67,7 +68,7 @@ def redraw_in_windows(
     n, size, empty = target.n, len(old), empty_stats(target.block)
     offset = _random.below(_random.uniform(_random.branch(key, 0)), jnp.int32(width))
     most = (size + 2 * width - 2) // width
-    uniforms = _random.uniform(key, (most, width + 2))
+    uniforms = _random.uniform(key, (most, width + 2), jnp.float32)
     right, ends = suffixes(target.block, candidates.links, old)
     boundaries, used = jnp.append(candidates.sites, n), count_changes(candidates.sites < n)
 
@@ -75,7 +76,9 @@ def redraw_in_windows(
         ends = (jnp.broadcast_to(end, (width, *leaf.shape[1:])) for end in (before, after))
         return jnp.concatenate([next(ends), leaf, next(ends)], dtype=leaf.dtype)
 
-    early, late = ((Candidates(site, empty, -jnp.inf), False) for site in (0, n))
+    early, late = (
+        (Candidates(jnp.int32(site), empty, as_float(-jnp.inf)), False) for site in (0, n)
+    )
     whole = jax.tree.map(padded, early, (candidates, old), late)
 
     def visit(state: tuple) -> tuple:
@@ -84,20 +87,11 @@ def redraw_in_windows(
         after = jnp.minimum(first + width, size)
         runs_on = (after < used) & ~entry(old, after)
         rest, end = tree_where(runs_on, tree_entry((right, ends), after), (empty, after))
-        window = jax.tree.map(
-            lambda own: lax.dynamic_slice_in_dim(
-                own, first + width, width, allow_negative_indices=False
-            ),
-            whole,
-        )
+        window, was_cut = jax.tree.map(partial(_slice, first + width, width), whole)
         filled = jnp.maximum(-first, 0), jnp.minimum(used - first, width)
+        following = rest, entry(boundaries, end)
         context, cuts, share = _redraw_window(
-            target,
-            context,
-            *window,
-            entry(uniforms, number),
-            (rest, entry(boundaries, end)),
-            filled,
+            target, context, window, was_cut, entry(uniforms, number), following, filled
         )
         return number + 1, context, with_entry(drawn, number, cuts), shares + share
 
@@ -107,6 +101,10 @@ def redraw_in_windows(
         lambda state: state[0] * width - offset < used, visit, state, most
     )
     return lax.dynamic_slice_in_dim(drawn.ravel(), offset, size), shares / count
+
+
+def _slice(start: Array, size: int, stack: Array) -> Array:
+    return lax.dynamic_slice_in_dim(stack, start, size, allow_negative_indices=False)
 
 
 def _redraw_window(
