@@ -3,15 +3,18 @@
     taskset -c 0 python benchmarks/bmcp.py --data DIR [--schedules] [--float32] [--quick]
 
 DIR holds hc1.csv, the HC1 series of R's changepoint package, as one column with a header. Without
-it that series is left out. Times are the best CPU time of three. Compilation is timed apart, with
-the disk cache off. The rate counts the warm-up's time but not its draws.
+it that series is left out. The time is the best CPU time of six chains, and the effective number of
+draws is their harmonic mean. Compilation is timed apart, with the disk cache off. The rate counts
+the warm-up's time but not its draws.
 
 The authors' C++ program was run once beside jaxcp on one core for the two short series. Its figures
 for HC1 are rough, and come from one core of another AMD EPYC machine.
 """
 
 import argparse
+import statistics
 import time
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -33,7 +36,7 @@ SCHEDULES = {
     "redraw": (mcmc.Redraw(),),
 }
 NAMES = ("mean", "variance")
-NUM_WARMUP = 500
+NUM_WARMUP, NUM_CHAINS = 500, 6
 
 
 class Case(NamedTuple):
@@ -59,19 +62,23 @@ def cases(data: Path | None) -> list[Case]:
 
 def measure(case: Case, schedule: str, num_samples: int) -> str:
     """One row of the table."""
-    arguments, moves = (jax.random.key(0), case.model, case.y), SCHEDULES[schedule]
+    keys, moves = jax.random.split(jax.random.key(0), NUM_CHAINS), SCHEDULES[schedule]
     began = time.process_time()
     lengths = {"num_warmup": NUM_WARMUP, "num_samples": num_samples}
-    program = mcmc.run.lower(*arguments, moves=moves, **lengths).compile()
+    program = mcmc.run.lower(keys[0], case.model, case.y, moves=moves, **lengths).compile()
     compiling, results = time.process_time() - began, []
-    work = lambda: results.append(jax.device_get(program(*arguments, moves=moves)))  # noqa: E731
-    running, result = min(seconds(work) for _ in range(3)), results[0]
+
+    def work(key: jax.Array) -> None:
+        results.append(jax.device_get(program(key, case.model, case.y, moves=moves)))
+
+    running = min(seconds(partial(work, key)) for key in keys)
 
     row = f"{case.name:10}{len(case.y):6}  {schedule:15}{compiling:10.1f}"
     row += f"{1e6 * running / (NUM_WARMUP + num_samples):10.1f}"
     for name, authors in zip(NAMES, case.authors, strict=True):
-        counts = result.partitions[name].num_changes
-        rate = mcmc.effective_sample_size(counts) / running
+        counts = np.array([result.partitions[name].num_changes for result in results])
+        rate = statistics.harmonic_mean([float(mcmc.effective_sample_size(c)) for c in counts])
+        rate /= running
         row += f"{counts.mean():11.2f}{rate:9.0f}{rate / authors:7.0f}×"
     return row
 

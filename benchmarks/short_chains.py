@@ -50,6 +50,7 @@ def papers(length: int, names: list[str] | None) -> None:
         "peluso": models.peluso(4, 1),
         "dphmm_normal": models.dphmm_normal(),
         "martinez_mena": models.martinez_mena(),
+        "martinez_mena, chain": models.martinez_mena(composition="chain"),
         "monteiro_poisson": models.monteiro_poisson(),
     }
     print(f"{REPLICATES} replicates of n = {length}, {PAPERS}")
