@@ -93,6 +93,11 @@ def updated(array: Any, index: Any, value: Any) -> Any:
     return array
 
 
+def tree_where(condition: Any, if_true: Any, if_false: Any) -> Any:
+    """Choose between two pytrees by a scalar condition."""
+    return jax.tree.map(lambda a, b: xp.where(condition, a, b), if_true, if_false)
+
+
 def matmul(a: Any, b: Any) -> Any:
     """`a @ b`. Accelerators would otherwise multiply float32 at half precision."""
     return a @ b if is_on_host() else jnp.matmul(a, b, precision="highest")

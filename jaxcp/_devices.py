@@ -15,6 +15,8 @@ from jax import lax
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
+from jaxcp._arrays import tree_where
+
 T = TypeVar("T")
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -53,10 +55,6 @@ def unrolled(loop: Callable[..., T], unroll: int) -> T:
     return lax.platform_dependent(cuda=on_gpu, rocm=on_gpu, default=loop)
 
 
-def _selected(condition: Any, if_true: T, if_false: T) -> T:
-    return jax.tree.map(functools.partial(jnp.where, condition), if_true, if_false)
-
-
 def unfused(value: jax.Array) -> jax.Array:
     """The value, as the end of a kernel on a TPU, whose compiler stalls on long float64 chains."""
     if not is_wide() or value.dtype != jnp.float64:
@@ -70,7 +68,7 @@ def bounded_while(
     """`lax.while_loop` for a loop that ends within `trips`. The wide form makes them all."""
 
     def masked(_: Any, state: T) -> T:
-        return _selected(keeps_going(state), body(state), state)
+        return tree_where(keeps_going(state), body(state), state)
 
     return by_device(
         lambda: lax.while_loop(keeps_going, body, state),
@@ -82,7 +80,7 @@ def cond(condition: Any, if_true: Callable[[], T], otherwise: T) -> T:
     """`lax.cond`. The wide form always does the work, since a branch would wait for the host."""
     return by_device(
         lambda: lax.cond(condition, if_true, lambda: otherwise),
-        lambda: _selected(condition, if_true(), otherwise),
+        lambda: tree_where(condition, if_true(), otherwise),
     )
 
 

@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxcp import _float64
 from jaxcp._arrays import is_on_host, jit_unless_on_host, xp
+from jaxcp._arrays import tree_where as tree_where
 from jaxcp._devices import unfused
 
 LOG_2PI = math.log(2 * math.pi)
@@ -172,11 +173,6 @@ def log_sum_exp(x: Array, axis: int = -1) -> Array:
     total = xp.exp(x - peak).sum(axis)
     is_empty = total == 0
     return xp.where(is_empty, -xp.inf, xp.log(xp.where(is_empty, 1, total)) + peak.squeeze(axis))
-
-
-def tree_where(condition: ArrayLike, if_true: PyTree, if_false: PyTree) -> PyTree:
-    """Choose between two pytrees by a scalar condition."""
-    return jax.tree.map(lambda a, b: xp.where(condition, a, b), if_true, if_false)
 
 
 def tree_index(tree: PyTree, index: Any) -> PyTree:

@@ -87,9 +87,8 @@ def _repeats(first: np.ndarray, last: np.ndarray, draws: PartitionDraws) -> Iter
     spans, ends = (ends - starts)[is_pair], ends[is_pair]
     ending_here, within = np.zeros(len(last)), np.zeros(len(last) + 1)
     for span in range(len(last)):
-        if (
-            span & (span - 1) == 0
-        ):  # Most pairs are far apart, so they are sifted only now and then.
+        # Most pairs are far apart, so they are sifted only at each power of two.
+        if span & (span - 1) == 0:
             is_near = spans <= 2 * span
             near_spans, near_ends = spans[is_near], ends[is_near]
         np.add.at(ending_here, near_ends[near_spans == span], 1 / len(draws))

@@ -163,9 +163,8 @@ class Target(eqx.Module):
         """
         is_undefined = ~(weights < jnp.inf) | ~(self._tables.counts[:-1] < jnp.inf)
         is_impossible = opens_block(old) & (weights == -jnp.inf)
-        worst = jnp.where(
-            is_undefined, 2, is_impossible.astype(jnp.int32)
-        ).max()  # One pass serves.
+        # One pass finds both kinds of fault.
+        worst = jnp.where(is_undefined, 2, is_impossible.astype(jnp.int32)).max()
         worst |= self.log_count_weight(count_changes(old)) == -jnp.inf
         return _devices.cond(worst > 0, lambda: (worst > 1) | (old == new).all(), jnp.bool_(False))
 
