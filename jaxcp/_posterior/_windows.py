@@ -84,14 +84,12 @@ def _repeats(first: np.ndarray, last: np.ndarray, draws: PartitionDraws) -> Iter
     starts = np.cumsum(np.bincount(first, minlength=draws.n))[time[:-1]] - 1
     ends = np.cumsum(np.bincount(last + 1, minlength=draws.n))[time[1:]]
     is_pair = (draw[1:] == draw[:-1]) & (starts >= 0) & (ends < len(last))
-    spans, ends = (ends - starts)[is_pair], ends[is_pair]
-    ending_here, within = np.zeros(len(last)), np.zeros(len(last) + 1)
-    for span in range(len(last)):
-        # Most pairs are far apart, so they are sifted only at each power of two.
-        if span & (span - 1) == 0:
-            is_near = spans <= 2 * span
-            near_spans, near_ends = spans[is_near], ends[is_near]
-        np.add.at(ending_here, near_ends[near_spans == span], 1 / len(draws))
+    cells = len(last)
+    pairs = np.sort(((ends - starts) * cells + ends)[is_pair])  # by span, and then by end
+    ending_here, within = np.zeros(cells), np.zeros(cells + 1)
+    for span in range(cells):
+        low, high = np.searchsorted(pairs, [span * cells, (span + 1) * cells])
+        np.add.at(ending_here, pairs[low:high] - span * cells, 1 / len(draws))
         within = within[:-1] + ending_here[span:]
         yield within
 

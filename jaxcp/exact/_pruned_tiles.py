@@ -22,7 +22,7 @@ from jaxcp.exact._forms import Result
 from jaxcp.exact._merging import Groups, Merge
 from jaxcp.exact._tile import Tile
 from jaxcp.exact._tiles import Carry, Tiles, fold_ahead, split_index
-from jaxcp.exact._weights import Candidate
+from jaxcp.exact._weights import CandidateRun
 
 WIDTH = 64
 LEVELS = WIDTH.bit_length() - 1
@@ -192,22 +192,45 @@ class PrunedTiles(Tiles):
         is_own = slot >= lookup(self.candidates.number, chunk)
         return jnp.where(is_own, chunk, _at(self.candidates.groups, chunk, slot)), offset, is_own
 
-    def candidate(self, end: Array, place: Array) -> Candidate:
+    def run_from(self, end: Array, first: Array, count: int) -> CandidateRun:
+        """`first` is a multiple of `count`, which divides a group. So most reads are slices."""
         block, (chunk, last), fields = self.block, split_index(end, WIDTH), slice(None)
-        group, offset, is_own = self._located(end, place)
-        start, level = _at(self.groups.starts, group, offset), meeting_level(offset, last)
+        group, offset, is_own = self._located(end, first)
+
+        def sliced(table: Array) -> Array:
+            corner = group, *[jnp.int32(0)] * (table.ndim - 2), offset
+            sizes = 1, *table.shape[1:-1], count
+            return lax.dynamic_slice(table, corner, sizes, allow_negative_indices=False)[0]
+
         # An earlier group's block is its suffix, what has come since, and this chunk's prefix.
-        since = _at(self.candidates.since, chunk, split_index(place, WIDTH)[0])
-        suffix = merge_packed(block, _at(self.groups.suffixes, group, fields, offset), since)
+        since = _at(self.candidates.since, chunk, split_index(first, WIDTH)[0])
         prefix = unpack(block, _at(self.prefixes, chunk, fields, last))
-        left, right = (
-            unpack(block, _at(self.within, chunk, level, fields, at)) for at in (offset, last)
+        own_chunk = jnp.where(is_own, chunk, 0)  # Reads that go unused stay in the cache.
+
+        def stats(suffix: Array, offset: Array) -> Stats:
+            level = meeting_level(offset, last)
+            left, right = (
+                unpack(block, _at(self.within, own_chunk, level, fields, at))
+                for at in (offset, last)
+            )
+            own = left, tree_where(offset < last, right, empty_stats(block))
+            earlier = merge_packed(block, suffix, since), prefix
+            return block.merge(*tree_where(is_own, own, earlier))
+
+        starts, steps = sliced(self.groups.starts), jnp.arange(count, dtype=jnp.int32)
+        is_real = first + steps < self.num_candidates(end)
+        return CandidateRun(
+            starts,
+            jax.vmap(stats, (1, 0))(sliced(self.groups.suffixes), offset + steps),
+            lookup(self.last_cohesion.ravel(), starts),
+            jnp.where(is_real, sliced(self.groups.log_factors), -jnp.inf),
         )
-        right = tree_where(offset < last, right, empty_stats(block))
-        stats = block.merge(*tree_where(is_own, (left, right), (suffix, prefix)))
-        log_factor = _at(self.groups.log_factors, group, offset)
-        log_factor = jnp.where(place < self.num_candidates(end), log_factor, -jnp.inf)
-        return Candidate(start, stats, lookup(self.last_cohesion.ravel(), start), log_factor)
+
+    def ending_at(self, end: Array) -> tuple[Int[Array, " starts"], Float[Array, " starts"]]:
+        firsts = jnp.arange(0, self.most_candidates, WIDTH, dtype=jnp.int32)
+        runs = jax.vmap(lambda first: self.run_from(end, first, WIDTH))(firsts)
+        run = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), runs)
+        return run.starts, run.log_weights(self.weigher, end)
 
     def resolved(self, key: PRNGKey, ends: Array, places: Array, is_wanted: Array) -> Array:
         chunks = self.shape[0]

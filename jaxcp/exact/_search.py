@@ -1,8 +1,8 @@
 """Independent partitions from the posterior, drawn change by change.
 
 Each draw walks back from the end of the series. To find where its current block starts, it spends
-a uniform on the candidates in order of their distance from a likely one, until that runs out. All
-draws take their steps together, but none waits for another to find its next change.
+a uniform on runs of candidates, in order of their distance from a likely one, until that is used
+up. All draws take their steps together, but none waits for another to find its next change.
 """
 
 from typing import NamedTuple
@@ -15,13 +15,12 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxcp import _random
 from jaxcp._arrays import matmul
-from jaxcp._devices import is_wide
 from jaxcp._numerics import fast_exp, lookup
 from jaxcp.exact._filter import Filter
 from jaxcp.exact._forms import WIDE_CELLS, in_either_form, kept_apart
 from jaxcp.exact._forward import Tables
 from jaxcp.exact._tiles import split_index
-from jaxcp.exact._weights import Candidate
+from jaxcp.exact._weights import CandidateRun
 
 MAX_ATTEMPTS = 64
 _STEPS_IN_A_ROUND = 2048
@@ -58,16 +57,17 @@ def begin_walks(key: PRNGKey, filtered: Filter, count: int) -> Walks:
     return Walks(_random.branch(key, 1), zeros + filtered.tiles.n - 1, rows, zeros, left, zeros)
 
 
-def _candidates_at_once(filtered: Filter, count: int) -> int:
-    if not is_wide():
-        return 8  # Most changes lie within a few places of the likely one.
+def _run_length(filtered: Filter, count: int) -> int:
+    """How many neighbouring candidates each draw tries in one step."""
+    if filtered.likely is not None:
+        return 16  # Most changes lie within a few places of the likely one.
     tiles = filtered.tiles
     return min(max(WIDE_CELLS // (count * tiles.table.shape[1]), 8), 256, tiles.most_candidates)
 
 
 def step(filtered: Filter, logs: Tables, walks: Walks) -> tuple[Walks, Int[Array, " draws"]]:
     """Try each draw's next candidates. Also gives the change that it found, or else 0."""
-    tiles, many = filtered.tiles, _candidates_at_once(filtered, len(walks.ends))
+    tiles, many = filtered.tiles, _run_length(filtered, len(walks.ends))
     ends, tried = jnp.maximum(walks.ends, 0), walks.tried
     available = jax.vmap(tiles.num_candidates)(ends)
 
@@ -75,29 +75,25 @@ def step(filtered: Filter, logs: Tables, walks: Walks) -> tuple[Walks, Int[Array
         chunk, offset = split_index(time, tiles.shape[1])
         return table.at[chunk, row, offset].get(mode="clip", wrap_negative_indices=False)
 
-    ranks = tried[:, None] + jnp.arange(many, dtype=jnp.int32)
-    is_real, places = ranks < available[:, None], available[:, None] - 1 - ranks
+    firsts = available - many - tried
     if filtered.likely is not None:
         # The offsets 0, -1, 1, -2, ... go round a ring, since the newest starts are likely too.
-        likely, offsets = lookup(filtered.likely.ravel(), ends), (ranks >> 1) ^ -(ranks & 1)
-        places = lax.rem((likely + available)[:, None] + offsets, available[:, None])
-    places = jnp.where(is_real, places, 0)
-    candidates = jax.vmap(jax.vmap(tiles.candidate, (None, 0)))(ends, places)
-    before = in_row(logs.opened, walks.rows[:, None], candidates.start)
-    before = jnp.where(is_real, before - in_row(logs.closed, walks.rows, ends)[:, None], -jnp.inf)
+        places = available + many - 1, tried, lookup(filtered.likely.ravel(), ends)
+        runs, rank, likely = (split_index(place, many)[0] for place in places)
+        firsts = lax.rem(likely + runs + ((rank >> 1) ^ -(rank & 1)), runs) * many
+    run = jax.vmap(lambda end, first: tiles.run_from(end, first, many))(ends, firsts)
+    opened = in_row(logs.opened, walks.rows[:, None], run.starts)
+    before = opened - in_row(logs.closed, walks.rows, ends)[:, None]
 
     def chances() -> Array:
-        over_places = jax.vmap(Candidate.log_weight, (0, None, None))
-        return fast_exp(
-            before + jax.vmap(over_places, (0, None, 0))(candidates, tiles.weigher, ends)
-        )
+        weigh = jax.vmap(CandidateRun.log_weights, (0, None, 0))
+        return fast_exp(before + weigh(run, tiles.weigher, ends))
 
-    spent = matmul(kept_apart(chances, tried[0], places.shape), jnp.tri(many).T)
+    spent = matmul(kept_apart(chances, tried[0], before.shape), jnp.tri(many).T)
 
-    passed = (spent < walks.left[:, None]).sum(1)
+    passed = (spent < walks.left[:, None]).sum(1, dtype=jnp.int32)
     is_found = (passed < many) & (walks.ends >= 0)
-    place = jnp.take_along_axis(places, passed[:, None], 1, mode="clip")[:, 0]
-    start = tiles.resolved(_random.branch(walks.key, 0), ends, place, is_found)
+    start = tiles.resolved(_random.branch(walks.key, 0), ends, firsts + passed, is_found)
     has_failed = ~is_found & (tried + many >= available)
     failures = jnp.where(is_found, 0, walks.failures + has_failed)
     is_fresh = is_found | has_failed

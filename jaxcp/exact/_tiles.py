@@ -27,7 +27,7 @@ from jaxcp.blocks._base import Block, empty_stats
 from jaxcp.blocks._ranges import Ranges, meeting_level, pack_columns
 from jaxcp.exact._forms import WIDE_CELLS, Result
 from jaxcp.exact._tile import Tile
-from jaxcp.exact._weights import Candidate, Weigher, prepare, size_of
+from jaxcp.exact._weights import CandidateRun, Weigher, prepare, size_of
 
 Carry = TypeVar("Carry")
 
@@ -216,10 +216,13 @@ class Tiles(eqx.Module):
         """How many starts a block that ends here may have."""
         return end + 1
 
-    def candidate(self, end: Array, place: Array) -> Candidate:
-        """The candidate at this place in the order of time."""
-        stats = self.ranges.between(jnp.minimum(place, end), end)
-        return Candidate(place, stats, lookup(self.last_cohesion.ravel(), place), as_float(0))
+    def run_from(self, end: Array, first: Array, count: int) -> CandidateRun:
+        """So many candidates from this place on, in time order. Any out of range has no weight."""
+        places = first + jnp.arange(count, dtype=jnp.int32)
+        starts = jnp.maximum(places, 0)
+        stats = jax.vmap(self.ranges.between, (0, None))(jnp.minimum(starts, end), end)
+        log_factors = as_float(jnp.where(places < 0, -jnp.inf, 0))
+        return CandidateRun(starts, stats, lookup(self.last_cohesion.ravel(), starts), log_factors)
 
     def resolved(self, key: PRNGKey, ends: Array, places: Array, is_wanted: Array) -> Array:
         """Draw a start from among those that each of these candidates stands for."""
@@ -231,6 +234,5 @@ class Tiles(eqx.Module):
 
     def ending_at(self, end: Array) -> tuple[Int[Array, " starts"], Float[Array, " starts"]]:
         """Every candidate start, in order, and the log weight of its block to `end`."""
-        places = jnp.arange(self.most_candidates, dtype=jnp.int32)
-        candidates = jax.vmap(self.candidate, (None, 0))(end, places)
-        return candidates.start, jax.vmap(lambda own: own.log_weight(self.weigher, end))(candidates)
+        run = self.run_from(end, jnp.int32(0), self.most_candidates)
+        return run.starts, run.log_weights(self.weigher, end)

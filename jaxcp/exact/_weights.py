@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
@@ -57,16 +58,17 @@ class Weigher(eqx.Module):
         return jnp.where(length >= self.min_length, weight, -jnp.inf)
 
 
-class Candidate(NamedTuple):
-    """A possible start for a block with a given end."""
+class CandidateRun(NamedTuple):
+    """Neighbouring possible starts for a block with a given end."""
 
-    start: Int[Array, ""]
+    starts: Int[Array, " starts"]
     stats: Stats
-    last_cohesion: Float[Array, ""]
-    log_factor: Float[Array, ""]
+    last_cohesion: Float[Array, " starts"]
+    log_factors: Float[Array, " starts"]
 
-    def log_weight(self, weigher: Weigher, end: Array) -> Float[Array, ""]:
-        return weigher(self.stats, self.start, end, self.last_cohesion) + self.log_factor
+    def log_weights(self, weigher: Weigher, end: Array) -> Float[Array, " starts"]:
+        weigh = jax.vmap(weigher, (0, 0, None, 0))
+        return weigh(self.stats, self.starts, end, self.last_cohesion) + self.log_factors
 
 
 def prepare(
