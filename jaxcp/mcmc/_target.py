@@ -22,12 +22,14 @@ class PriorTables(eqx.Module):
         cohesion: log c by length: entries 0 to n for inner blocks, then the same for the last.
         counts: log V for 0 to n changes.
         openings: The log weight of a block that opens at each time, if the prior has one.
+        bars_lengths: Whether some lengths may be ruled out, and so need no likelihood.
     """
 
     prior: Prior
     cohesion: Float[Array, " lengths"]
     counts: Float[Array, " counts"]
     openings: Float[Array, " n"] | None = None
+    bars_lengths: bool = eqx.field(static=True, default=False)
 
     @classmethod
     def of(cls, prior: Prior, n: int) -> "PriorTables":
@@ -35,7 +37,8 @@ class PriorTables(eqx.Module):
         counts = as_float(prior.log_count_weights(n, n)[: prior.most_changes(n) + 1])
         counts = jnp.pad(counts, (0, n + 1 - len(counts)), constant_values=-jnp.inf)
         cohesion = as_float(jnp.concatenate(prior._cohesion_tables(n)))
-        return cls(prior, cohesion, counts, prior._opening_table(n))
+        bars_lengths = prior.min_length > 1 or not type(prior).__module__.startswith("jaxcp.")
+        return cls(prior, cohesion, counts, prior._opening_table(n), bars_lengths)
 
     def count_slope(self, changes: Int[Array, ""]) -> Float[Array, ""]:
         """What one more change adds to log V near this count. Proposals treat it as constant."""
@@ -137,9 +140,7 @@ class Target(eqx.Module):
         if self._tables.openings is not None:
             prior += lookup(self._tables.openings, jnp.minimum(start, self.n - 1))
         weight = self._log_marginal(stats) + prior
-        if getattr(self._tables.prior, "min_length", 1) == 1:  # The urn chain has none.
-            return weight
-        return jnp.where(prior == -jnp.inf, prior, weight)  # A short block need have no likelihood.
+        return jnp.where(prior == -jnp.inf, prior, weight) if self._tables.bars_lengths else weight
 
     def _tails(self, partition: Array) -> tuple[Stats, Int[Array, " n"], Float[Array, " n"]]:
         """For a block from each time up to the next change: its statistics, end and log weight."""

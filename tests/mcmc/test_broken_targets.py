@@ -74,8 +74,16 @@ def test_each_move_reports_each_kind_of_fault(move):
         assert not meets_fault(SOUND, move, priors.Yao(0.3))
 
 
-def test_a_block_that_the_prior_rules_out_needs_no_likelihood():
-    assert not meets_fault(FAULTS["NaN for one value"], mcmc.Sweep(), priors.Yao(0.3, min_length=2))
+class NoSingles(priors.Prior):
+    markov = True
+
+    def log_cohesion(self, length):
+        return jnp.where(length > 1, -1.0, -jnp.inf)
+
+
+@pytest.mark.parametrize("prior", [priors.Yao(0.3, min_length=2), NoSingles()])
+def test_a_block_that_the_prior_rules_out_needs_no_likelihood(prior):
+    assert not meets_fault(FAULTS["NaN for one value"], mcmc.Sweep(), prior)
 
 
 class Pair(jaxcp.Multipartition):
