@@ -16,6 +16,7 @@ from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
 from jaxcp._arrays import tree_where
+from jaxcp._fences import call_fenced
 
 T = TypeVar("T")
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -53,13 +54,6 @@ def unrolled(loop: Callable[..., T], unroll: int) -> T:
         return loop()
     on_gpu = functools.partial(loop, unroll=unroll)
     return lax.platform_dependent(cuda=on_gpu, rocm=on_gpu, default=loop)
-
-
-def unfused(value: jax.Array) -> jax.Array:
-    """The value, as the end of a kernel on a TPU, whose compiler stalls on long float64 chains."""
-    if not is_wide() or value.dtype != jnp.float64:
-        return value
-    return lax.platform_dependent(value, tpu=lax.optimization_barrier, default=lambda same: same)
 
 
 def bounded_while(
@@ -112,9 +106,12 @@ def _in_either_form(function: Callable[..., T], *args: Any) -> T:
         functools.partial(_in_form, "sequential", function), return_shape=True
     )(*args)
 
+    def flat(*leaves: Any) -> list:
+        return jax.tree.leaves(_in_form("wide", function, *jax.tree.unflatten(layout, leaves)))
+
     def wide(*leaves: Any) -> list:
         with jax.enable_x64(has_x64):
-            return jax.tree.leaves(_in_form("wide", function, *jax.tree.unflatten(layout, leaves)))
+            return call_fenced(flat, *leaves) if has_x64 else flat(*leaves)
 
     # Traced values that the function closes over will be gone by the time it is lowered.
     can_wait = not traced.effects and not any(isinstance(x, jax.core.Tracer) for x in traced.consts)

@@ -14,7 +14,6 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from jaxcp import _float64
 from jaxcp._arrays import is_on_host, jit_unless_on_host, xp
 from jaxcp._arrays import tree_where as tree_where
-from jaxcp._devices import unfused
 
 LOG_2PI = math.log(2 * math.pi)
 MEDIAN_CHI_SQUARED = 0.4549  # with one degree of freedom
@@ -120,7 +119,7 @@ def stirling_remainder(x: ArrayLike, *, tabulating: bool = False) -> Float[Array
     """
     x = as_float(x)
     log = _log_for(x, tabulating)
-    return _stirling_series(x, log) if is_on_host() else unfused(_remainder(unfused(x), log))
+    return _stirling_series(x, log) if is_on_host() else _remainder(x, log)
 
 
 def log_gamma_integral(

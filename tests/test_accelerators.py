@@ -1,17 +1,21 @@
 """Every engine lowers for GPUs and TPUs, and agrees with itself in float32. Nothing is timed."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.scipy.special import gammaln
 
 from benchmarks.accelerators import check, compilers, cost, device
 from benchmarks.accelerators.cases import CASES, DETERMINISTIC, QUICK, SLOW, Y, discrepancy
+from jaxcp._devices import per_device
+
+ANYWHERE = [jax.export.DisabledSafetyCheck.platform()]
 
 
 @pytest.mark.parametrize("name", [name for name in CASES if name not in SLOW])
 def test_an_accelerators_program_in_float32_agrees_with_the_cpus_in_float64(name):
-    anywhere = [jax.export.DisabledSafetyCheck.platform()]
-    export = jax.export.export(jax.jit(CASES[name]), platforms=["tpu"], disabled_checks=anywhere)
+    export = jax.export.export(jax.jit(CASES[name]), platforms=["tpu"], disabled_checks=ANYWHERE)
     exported = export(Y.astype(np.float32))
     assert check.misplaced(exported.mlir_module()) == []
     single = jax.device_get(exported.call(Y.astype(np.float32)))
@@ -28,6 +32,27 @@ def test_no_constant_is_beyond_the_range_of_a_tpus_float64(x64):
 
     assert found(lambda y: y.clip(1e30, 1e300) + np.array([[0], [-1e40]])) == [1e40, 1e300]
     assert found(CASES["exact, counted"]) == found(CASES["multipartition"]) == []
+
+
+def test_only_a_tpus_float64_functions_are_fenced():
+    def chained(y):
+        return jax.lax.scan(lambda x, _: (gammaln(x + 3), jnp.exp(x) * 2), y, length=2)[1].sum()
+
+    def lowered(platform, function):
+        export = jax.export.export(
+            jax.jit(function), platforms=[platform], disabled_checks=ANYWHERE
+        )
+        return export(Y[:3])
+
+    def fences(platform):
+        program = lowered(platform, per_device(chained)).mlir_module()
+        return program.count("stablehlo.optimization_barrier")
+
+    assert fences("tpu") == 0
+    with jax.enable_x64(True):
+        assert [fences(platform) for platform in ("tpu", "cuda", "cpu")] == [2, 0, 0]
+        slope = lowered("tpu", jax.grad(per_device(chained))).call(Y[:3])
+        np.testing.assert_allclose(slope, jax.grad(chained)(Y[:3]), rtol=1e-12)
 
 
 # In float64 the TPU's compiler takes minutes for all but the smallest case.

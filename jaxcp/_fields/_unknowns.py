@@ -12,7 +12,6 @@ import numpyro.distributions as dist
 from jaxtyping import Array, ArrayLike, Float
 from numpyro.distributions import constraints
 
-from jaxcp._devices import unfused
 from jaxcp._fields._declaration import is_distribution
 from jaxcp._fields._leaves import Leaf, leaves_of
 from jaxcp._numerics import as_float
@@ -88,7 +87,7 @@ class Unknowns(eqx.Module):
         for leaf, u in self._pieces(position):
             transform = leaf.transform()
             value = transform(u)
-            term = unfused(leaf.value.log_prob(unfused(value)))
+            term = leaf.value.log_prob(value)
             terms.append(term + transform.log_abs_det_jacobian(u, value) if jacobian else term)
         return terms
 
