@@ -1,6 +1,8 @@
 """The product partition model: a block and a prior."""
 
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -8,10 +10,12 @@ import numpy as np
 from chex import PRNGKey
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxcp._fields import CheckedModule, replaced, require_single
+from jaxcp._fields import CheckedModule, has_distribution, replaced, require_single
 from jaxcp.blocks import Block
-from jaxcp.blocks._base import check_series
+from jaxcp.blocks._base import Parameters, check_series
 from jaxcp.priors import Prior
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 class ProductPartition(CheckedModule):
@@ -95,6 +99,39 @@ def compact(model: Any) -> Any:
     if not isinstance(model, ProductPartition):
         return model
     return replaced(model, block=model.block._compact())
+
+
+def arrayed(model: Any) -> tuple[Any, Callable[[Parameters], Parameters]]:
+    """The model with like columns' parameters left as arrays, and what splits those by name.
+
+    Inside a program, each name would add to the compiling.
+    """
+    is_table = isinstance(model, ProductPartition) and model.block.multivariate
+    if not is_table or has_distribution(model.block):
+        return model, lambda named: named
+    block = model.block._arrayed()
+    return replaced(model, block=block), block._by_name
+
+
+def jit_on_compact_model(*static: str, jits_itself: bool = False) -> Callable[[Function], Function]:
+    """`jax.jit`, with the model's like columns stacked first, so that they compile as one.
+
+    A function that `jits_itself` does so in order to name its results outside the program.
+    """
+
+    def decorate(function: Function) -> Function:
+        jitted = jax.jit(function, static_argnames=static)
+
+        @functools.wraps(function)
+        def wrapped(*arguments: Any, **named: Any) -> Any:
+            named = {name: compact(value) for name, value in named.items()}
+            return (function if jits_itself else jitted)(*map(compact, arguments), **named)
+
+        for name in ("lower", "trace", "eval_shape", "clear_cache"):
+            setattr(wrapped, name, getattr(jitted, name))
+        return cast(Function, wrapped)
+
+    return decorate
 
 
 def check_model(model: ProductPartition, y: Float[np.ndarray, "n ..."]) -> None:

@@ -5,12 +5,15 @@ import numpy as np
 import pytest
 from catalogue import COUNTS, REAL, N
 
-from jaxcp import ProductPartition, blocks, priors
+import jaxcp
+from jaxcp import ProductPartition, blocks, mcmc, priors
 from jaxcp._arrays import on_host
-from jaxcp._model import compact
+from jaxcp._model import arrayed, compact
 from jaxcp._numerics import tree_index
 from jaxcp._solve import solve
 from jaxcp.exact import _api
+from jaxcp.mcmc import _run
+from jaxcp.mcmc._chain import Plan
 
 
 def mixed(each):
@@ -100,6 +103,70 @@ def test_the_posteriors_program_does_not_grow_with_the_columns(build):
         return str(traced.jaxpr).count(" = ")
 
     assert operations(8) == operations(24)
+
+
+def normals(columns):
+    return blocks.Columns([blocks.Normal(j / 9, 1, 2, 1) for j in range(columns)])
+
+
+def walks_and_normals(columns):
+    kinds = [lambda j: blocks.RandomWalk(1 + j, 2, 0, 4), lambda j: blocks.Normal(j, 1, 2, 1)]
+    return blocks.Columns([kinds[j % 2](j) for j in range(columns)])
+
+
+def correlated(columns):
+    return blocks.MultivariateNormal(0, 1, columns + 2, np.eye(columns))
+
+
+def own_knots(block):
+    (columns,) = block.observation_shape
+    values = np.outer(1 + np.arange(columns), [0, 1, 4])
+    return blocks.Transformed(block, knots=(values, np.tile([-2.0, 0, 1], (columns, 1))))
+
+
+def positive_table(columns):
+    return np.random.default_rng(0).gamma(2, 1 + np.arange(columns), (N, columns))
+
+
+WRAPPED = {
+    "logs": lambda d: blocks.Transformed(normals(d)),
+    "logs of walks": lambda d: blocks.Transformed(walks_and_normals(d)),
+    "knots": lambda d: own_knots(normals(d)),
+    "knots, correlated": lambda d: own_knots(correlated(d)),
+    "logs of seasons": lambda d: blocks.Transformed(blocks.Seasonal(normals(d), 3, [[0.1, 0.2]])),
+}
+
+
+@pytest.mark.parametrize("name", WRAPPED)
+@pytest.mark.usefixtures("x64")
+def test_a_wrapped_table_reports_the_same_with_its_parameters_as_arrays(name):
+    model, y = ProductPartition(WRAPPED[name](8), priors.Yao(0.1)), positive_table(8)
+    stacked, by_name = arrayed(model)
+
+    paths = jax.jit(lambda block: block.smoothed(y, np.arange(N) == 3))
+    expected, arrays = paths(compact(model).block), paths(stacked.block)
+    assert len(arrays) <= 4 < len(expected)
+    jax.tree.map(np.testing.assert_allclose, by_name(arrays), expected)
+
+
+@pytest.mark.parametrize("build", [normals, WRAPPED["logs"]])
+def test_the_samplers_program_does_not_grow_with_the_columns(build):
+    def operations(columns):
+        model = arrayed(ProductPartition(build(columns), priors.Yao(0.1)))[0]
+        inputs = jax.random.key(0), model, positive_table(columns), None, Plan(2, 2, 2, 1, True)
+        return str(_run._marked_run.trace(*inputs, 1, None).jaxpr).count(" = ")
+
+    assert operations(8) == operations(24)
+
+
+def test_a_sampler_names_each_columns_results():
+    model = ProductPartition(WRAPPED["logs"](4), priors.Yao(0.1, min_length=N - 1))
+    y, options = positive_table(4), {"num_warmup": 2, "num_samples": 8, "num_chains": 1}
+    expected = jaxcp.fit(y, model).estimates  # Only one partition is allowed.
+    run = mcmc.run(jax.random.key(0), model, y, num_draws=2, **options)
+    assert sorted(run.estimates) == sorted(run.draws.paths) == sorted(expected)
+    for name, values in run.estimates.items():
+        np.testing.assert_allclose(np.ravel(values), np.ravel(expected[name]), rtol=1e-4)
 
 
 @pytest.mark.parametrize(

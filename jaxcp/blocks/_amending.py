@@ -47,3 +47,14 @@ def level_names(block: Block) -> list[str | None]:
     if isinstance(core, MultivariateNormal):
         return [f"{name}.mean" for name in core.names]
     return [block.level]
+
+
+def level_columns(block: Block) -> dict[str, int | np.ndarray]:
+    """The column of each level among the block's parameters; of an arrayed one, its columns."""
+    core = innermost(block)
+    if not getattr(core, "_is_arrayed", False):
+        return {name: column for column, name in enumerate(level_names(block)) if name}
+    columns = np.arange(len(core.names))
+    if isinstance(core, MultivariateNormal):
+        return {"mean": columns}
+    return {f"{core.names[g.columns[0]]}.{g.block.level}": g.take(columns) for g in core._groups}

@@ -87,7 +87,9 @@ class Columns(Block):
 
     @property
     def drifting(self) -> tuple[str, ...]:  # type: ignore[override]
-        named = zip(self.names, self.blocks, strict=True)
+        is_stacked = isinstance(self.blocks, Stacks)
+        stacks = {j: g.block for g in self._groups for j in g.columns} if is_stacked else None
+        named = ((column, (stacks or self.blocks)[j]) for j, column in enumerate(self.names))
         return tuple(f"{column}.{name}" for column, block in named for name in block.drifting)
 
     @property
@@ -124,7 +126,7 @@ class Columns(Block):
 
     def _arrayed(self) -> Self:
         if type(self) is not Columns:  # A subclass may read the parameters by name.
-            return self
+            return self._compact()
         return replaced(self, blocks=Stacks(self._groups, is_arrayed=True))
 
     def _by_name(self, arrays: Parameters) -> Parameters:

@@ -133,11 +133,13 @@ class MultivariateNormal(Block):
         return replaced(self, loc=self.loc[order], scale=self.scale[order][:, order], names=own)
 
     def _arrayed(self) -> Self:
-        return replaced(self, _is_arrayed=True)
+        # A subclass may read the parameters by name.
+        return replaced(self, _is_arrayed=type(self) is MultivariateNormal)
 
     def _by_name(self, arrays: Parameters) -> Parameters:
-        if not self._is_arrayed:
-            return arrays
+        return self._spread(arrays) if self._is_arrayed else arrays
+
+    def _spread(self, arrays: Parameters) -> Parameters:
         named = {
             f"{column}.{name}": arrays[name][..., j]
             for j, column in enumerate(self.names)
@@ -199,7 +201,7 @@ class MultivariateNormal(Block):
         elif d > 1:
             i, j = np.triu_indices(d, 1)
             arrays["correlations"] = scale[..., i, j] * unit[..., i] * unit[..., j]
-        return arrays if self._is_arrayed else self._arrayed()._by_name(arrays)
+        return arrays if self._is_arrayed else self._spread(arrays)
 
     def _divisor(self, posterior: InverseWishart) -> Array:
         """The estimate of the covariance is the posterior's scale over this."""

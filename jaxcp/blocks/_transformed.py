@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxcp._arrays import host_capable, xp
 from jaxcp._fields import replaced
 from jaxcp._numerics import as_float
-from jaxcp.blocks._amending import Amending, column_order, level_names
+from jaxcp.blocks._amending import Amending, column_order, level_columns, level_names
 from jaxcp.blocks._base import Block, Parameters, Stats, Time, Violations
 from jaxcp.blocks._columns import Columns
 from jaxcp.blocks._nodes import NodeBlock
@@ -94,8 +94,8 @@ class Transformed(Amending):
             return block
         return replaced(block, knots=tuple(part[order] for part in self.knots))
 
-    def _scale(self, column: int | None = None) -> Scale:
-        """The map of whole observations, or of one column."""
+    def _scale(self, column: int | np.ndarray | None = None) -> Scale:
+        """The map of whole observations, or of some of their columns."""
         if self.knots is None:
             return SCALES[str(self.transform)]
         is_whole = column is None or self.knots[0].ndim == 1
@@ -160,7 +160,7 @@ class Transformed(Amending):
     ) -> Parameters:
         """Move the steady levels, or else the drifting ones, from one scale to the other."""
         mapped, moving = dict(parameters), self.block.drifting
-        for column, name in enumerate(level_names(self.block)):
+        for name, column in level_columns(self.block).items():
             if name in mapped and (name in moving) == drifting:
                 scale = self._scale(column)
                 mapped[name] = (scale.inverse if back else scale.forward)(as_float(mapped[name]))
@@ -173,6 +173,13 @@ class Transformed(Amending):
             name if name in levels or "correlation" in name else name + suffix: path
             for name, path in paths.items()
         }
+
+    @property
+    def _reads_names(self) -> bool:
+        return type(self) is not Transformed
+
+    def _by_name(self, arrays: Parameters) -> Parameters:
+        return self._labelled(self.block._by_name(arrays)) if self._is_arrayed else arrays
 
     @property
     def drifting(self) -> tuple[str, ...]:  # type: ignore[override]
@@ -188,14 +195,15 @@ class Transformed(Amending):
         return self._mapped(self.block.sample_parameters(key, stats.inner))
 
     def _reported(self, paths: Parameters, t: Time) -> Parameters:
-        return self._labelled(self._mapped(paths, drifting=True))
+        mapped = self._mapped(paths, drifting=True)
+        return mapped if self._is_arrayed else self._labelled(mapped)
 
     @property
     def _has_inner_paths(self) -> bool:
         return True
 
     def _reported_paths(self, paths: Parameters, n: int) -> Parameters:
-        return self._labelled(self._mapped(self._mapped(paths), drifting=True))
+        return self._reported(self._mapped(paths), xp.arange(n))
 
     def sample_observation(self, key: PRNGKey, parameters: Parameters, t: Time) -> Array:
         return super().sample_observation(key, self._mapped(parameters, back=False), t)

@@ -108,6 +108,25 @@ class Wrapper(Block):
     def _compact(self) -> Self:
         return replaced(self, block=self.block._compact())
 
+    @property
+    def _reads_names(self) -> bool:
+        """Whether it may need the inner block's parameters under their own names."""
+        return self._overrides(
+            *("estimates", "sample_parameters", "at_time", "smoothed", "sample_paths"),
+            *("_reported", "_reported_paths"),
+        )
+
+    @property
+    def _is_arrayed(self) -> bool:
+        return getattr(self.block, "_is_arrayed", False)
+
+    def _arrayed(self) -> Self:
+        own = self._compact()
+        return own if self._reads_names else replaced(own, block=own.block._arrayed())
+
+    def _by_name(self, arrays: Parameters) -> Parameters:
+        return self.block._by_name(arrays)
+
     def _for_columns(self, names: Sequence[str]) -> Self:
         return replaced(self, block=self.block._for_columns(names))
 

@@ -1,8 +1,6 @@
 """The public functions of the exact engine."""
 
-import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeAlias, TypeVar, cast
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +8,7 @@ from chex import PRNGKey
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxcp._fields import require_fixed
-from jaxcp._model import ProductPartition, compact
+from jaxcp._model import ProductPartition, jit_on_compact_model
 from jaxcp.exact import _nodes
 from jaxcp.exact._estimates import Estimator, by_name, relevance_matrix, smooth
 from jaxcp.exact._filter import NEGLIGIBLE, Filter, Rows, count_law, run_filter
@@ -21,7 +19,6 @@ from jaxcp.exact._sample import draw_partitions
 from jaxcp.exact._tiles import Tiles
 from jaxcp.exact._weights import size_of
 
-Function = TypeVar("Function", bound=Callable[..., Any])
 Series: TypeAlias = Float[ArrayLike, "n ..."]
 Length: TypeAlias = Int[ArrayLike, ""] | None
 
@@ -86,26 +83,6 @@ class Ranking(NamedTuple):
     truncated: Bool[Array, ""]
 
 
-def _jit_on_compact_model(
-    *static: str, jits_itself: bool = False
-) -> Callable[[Function], Function]:
-    """`jax.jit`, with the model's like columns stacked first, so that they compile as one."""
-
-    def decorate(function: Function) -> Function:
-        jitted = jax.jit(function, static_argnames=static)
-
-        @functools.wraps(function)
-        def wrapped(*arguments: Any, **named: Any) -> Any:
-            named = {name: compact(value) for name, value in named.items()}
-            return (function if jits_itself else jitted)(*map(compact, arguments), **named)
-
-        for name in ("lower", "trace", "eval_shape", "clear_cache"):
-            setattr(wrapped, name, getattr(jitted, name))
-        return cast(Function, wrapped)
-
-    return decorate
-
-
 def _checked_rows(model: ProductPartition, y: Series, count_bound: int | None) -> Rows:
     if not isinstance(model, ProductPartition):
         raise TypeError(f"the exact engine needs a ProductPartition, got {type(model).__name__}")
@@ -124,7 +101,7 @@ def filter_series(
     return run_filter(Tiles.of(model, y, length), rows)
 
 
-@_jit_on_compact_model("count_bound", "return_truncated")
+@jit_on_compact_model("count_bound", "return_truncated")
 def log_evidence(
     model: ProductPartition,
     y: Series,
@@ -164,7 +141,7 @@ def log_evidence(
     return value * jnp.where(truncated, jnp.nan, 1)  # a product, so the gradient is NaN too
 
 
-@_jit_on_compact_model("count_bound", "estimator", jits_itself=True)
+@jit_on_compact_model("count_bound", "estimator", jits_itself=True)
 def posterior(
     model: ProductPartition,
     y: Series,
@@ -220,7 +197,7 @@ def _marginals(
     )
 
 
-@_jit_on_compact_model("count_bound")
+@jit_on_compact_model("count_bound")
 def relevance(
     model: ProductPartition, y: Series, *, length: Length = None, count_bound: int | None = None
 ) -> Relevance:
@@ -245,7 +222,7 @@ def relevance(
     return Relevance(relevance_matrix(filtered), filtered.truncated)
 
 
-@_jit_on_compact_model("num_samples", "count_bound")
+@jit_on_compact_model("num_samples", "count_bound")
 def sample(
     key: PRNGKey,
     model: ProductPartition,
@@ -279,7 +256,7 @@ def sample(
     return Chosen(draw_partitions(key, filtered, num_samples), filtered.truncated)
 
 
-@_jit_on_compact_model("k", "count_bound")
+@jit_on_compact_model("k", "count_bound")
 def top_partitions(
     model: ProductPartition,
     y: Series,
@@ -312,7 +289,7 @@ def top_partitions(
     return Ranking(*rank(filtered, k), filtered.truncated)
 
 
-@_jit_on_compact_model("count_bound")
+@jit_on_compact_model("count_bound")
 def least_squares_partition(
     model: ProductPartition, y: Series, *, length: Length = None, count_bound: int | None = None
 ) -> Chosen:

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxcp._devices import per_device
 from jaxcp._fields import require_count
+from jaxcp._model import arrayed, jit_on_compact_model
 from jaxcp._numerics import as_float
 from jaxcp.mcmc._chain import (
     Chain,
@@ -126,8 +127,28 @@ def _run(kernel: Sampler, plan: Plan, starts: tuple) -> tuple[Run, dict[str, Arr
     return Run(partitions, estimates, chains.scalars, info, draws), flags
 
 
-@jax.jit(
-    static_argnames=("num_warmup", "num_samples", "num_chains", "num_draws", "num_superchains")
+@jax.jit(static_argnames=("num_chains", "num_superchains"))
+def _marked_run(
+    key: PRNGKey,
+    model: Any,
+    y: Any,
+    moves: Any,
+    plan: Plan,
+    num_chains: int,
+    num_superchains: int | None,
+) -> Run:
+    kernel = sampler(model, y, moves)
+    result, flags = _run(kernel, plan, chain_starts(key, num_chains, num_superchains))
+    # `study.run` reads these names from the program, whichever results its caller keeps.
+    steps = [type(part).__name__ for part in (kernel, *getattr(kernel, "moves", ()))]
+    for name, flag in flags.items():
+        checkpoint_name(flag, f"jaxcp.failed: {non_finite_reason(name)}")
+    checkpoint_name(flag, f"jaxcp.sampler: {', '.join(steps)}")
+    return result
+
+
+@jit_on_compact_model(
+    "num_warmup", "num_samples", "num_chains", "num_draws", "num_superchains", jits_itself=True
 )
 def run(
     key: PRNGKey,
@@ -172,11 +193,7 @@ def run(
     if num_draws > num_samples:
         raise ValueError(f"num_draws ({num_draws}) must not exceed num_samples ({num_samples})")
     plan = Plan(num_warmup, num_samples, num_samples // max(num_draws, 1), num_draws, True)
-    kernel = sampler(model, y, moves)
-    result, flags = _run(kernel, plan, chain_starts(key, num_chains, num_superchains))
-    # `study.run` reads these names from the program, whichever results its caller keeps.
-    steps = [type(part).__name__ for part in (kernel, *getattr(kernel, "moves", ()))]
-    for name, flag in flags.items():
-        checkpoint_name(flag, f"jaxcp.failed: {non_finite_reason(name)}")
-    checkpoint_name(flag, f"jaxcp.sampler: {', '.join(steps)}")
-    return result
+    model, by_name = arrayed(model)
+    result = _marked_run(key, model, y, moves, plan, num_chains, num_superchains)
+    draws = result.draws._replace(paths=by_name(result.draws.paths))
+    return result._replace(estimates=by_name(result.estimates), draws=draws)

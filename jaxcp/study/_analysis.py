@@ -64,9 +64,9 @@ def posterior_summary(
             drawn = exact.sample(key, model, y, num_samples, count_bound=count_bound).partition
             estimates = summed_paths(model.block, y, drawn, jnp.full(num_samples, 1 / num_samples))
         return {"estimates": estimates, "partitions": {"all": only}, "truncated": found.truncated}
-    lengths = {"num_warmup": num_warmup, "num_samples": num_samples, "num_chains": num_chains}
+    lengths: dict[str, Any] = {"num_warmup": num_warmup, "num_samples": num_samples}
     _marks.mark(0, _marks.SETTINGS, f"mcmc, {num_chains} × ({num_warmup} + {num_samples}) steps")
-    run = mcmc.run(key, model, y, num_superchains=num_superchains, **lengths)
+    run = mcmc.run(key, model, y, num_chains=num_chains, num_superchains=num_superchains, **lengths)
 
     def checks(trace: Array) -> dict[str, Array]:
         found = {"ess": mcmc.effective_sample_size(trace)}

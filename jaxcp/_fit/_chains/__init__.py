@@ -15,7 +15,7 @@ from jaxcp._fit._prior import model_notes, priors_of
 from jaxcp._fit._settings import Settings
 from jaxcp._host._inputs import in_float64
 from jaxcp._host._solved import Ranked
-from jaxcp._model import ProductPartition
+from jaxcp._model import ProductPartition, arrayed
 from jaxcp._posterior import PartitionPosterior, Posterior
 from jaxcp._posterior._prior_facts import PriorFacts
 from jaxcp._posterior._series import Series
@@ -68,16 +68,21 @@ def _review(sampled: Sampled, names: list[str]) -> tuple[dict[str, dict[str, flo
     return diagnostics, [warn(sentence) for sentence in found]
 
 
+def _as_run(model: Any) -> Any:
+    if not (isinstance(model, ProductPartition) and has_distribution(model)):
+        return model
+    from jaxcp.mcmc._inferred import as_sampled  # It imports NumPyro.
+
+    return as_sampled(model)
+
+
 def fit_chains(series: Series, model: Any, settings: Settings) -> Posterior:
     """Run dispersed chains and summarise them. The caller has switched float64 on."""
-    run = model
-    if isinstance(model, ProductPartition) and has_distribution(model):
-        from jaxcp.mcmc._inferred import as_sampled  # It imports NumPyro.
-
-        run = as_sampled(model)
+    run = _as_run(model)
     if hasattr(run, "check_data"):  # A `ProductPartition` has none, and is already checked.
         run.check_data(series.values)
-    sampled = run_chains(in_float64(run), series.values, settings)
+    stacked, by_name = arrayed(model)
+    sampled = run_chains(in_float64(_as_run(stacked)), series.values, settings, by_name)
     estimates = jax.tree.map(lambda paths: paths.mean(0), sampled.chains.means[0])
 
     named = [name for name in sampled.partitions if name != "all"]

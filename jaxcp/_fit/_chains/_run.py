@@ -93,7 +93,7 @@ class _Group:
         self.partitions: list[dict] = [collections.defaultdict(list) for _ in range(len(keys))]
         self.paths: list[dict] = [collections.defaultdict(list) for _ in range(len(keys))]
 
-    def advance(self, program: Callable, first: int, last: int) -> None:
+    def advance(self, program: Callable, by_name: Callable, first: int, last: int) -> None:
         with _programs.float64_scope():  # The setting is local to each thread.
             span = np.int32(first), np.int32(last)
             self.chains = program(self.kernel, self.plan, self.keys, self.chains, span)
@@ -112,7 +112,7 @@ class _Group:
         for chain, (partitions, paths) in enumerate(zip(self.partitions, self.paths, strict=True)):
             for name, stack in drawn_partitions.items():
                 partitions[name].append(collect_partitions(stack[chain, :count]))
-            for name, stack in drawn_paths.items():
+            for name, stack in by_name(drawn_paths).items():
                 paths[name].append(PathDraws.from_dense(stack[chain, :count]))
 
 
@@ -156,8 +156,11 @@ def _joined(chains: list[dict], name: str) -> list:
     return [piece for chain in chains for piece in chain[name]]
 
 
-def run_chains(model: Any, y: np.ndarray, settings: Settings) -> Sampled:
-    """On a CPU the chains share out the threads. Elsewhere they advance together, under `vmap`."""
+def run_chains(model: Any, y: np.ndarray, settings: Settings, by_name: Callable) -> Sampled:
+    """On a CPU the chains share out the threads. Elsewhere they advance together, under `vmap`.
+
+    `by_name` splits the parameters of a model that is `arrayed`.
+    """
     with _progress.step("Preparing the sampler", settings.progress):
         groups, program = _prepare(model, y, settings)
     kernel, plan = groups[0].kernel, groups[0].plan
@@ -168,13 +171,15 @@ def run_chains(model: Any, y: np.ndarray, settings: Settings) -> Sampled:
         ThreadPoolExecutor(min(len(groups), os.cpu_count() or 1)) as pool,
     ):
         for span in itertools.pairwise([*pauses, plan.num_samples]):
-            for running in [pool.submit(group.advance, program, *span) for group in groups]:
+            for running in [
+                pool.submit(group.advance, program, by_name, *span) for group in groups
+            ]:
                 running.result()
             report(*span)
 
     summaries = [group.chains._replace(state=None, draws=Draws({}, {})) for group in groups]
     chains = jax.tree.map(lambda *leaves: np.concatenate(leaves), *summaries)
-    means = unstacked(kernel, chains.means[0], 1), chains.means[1]
+    means = by_name(unstacked(kernel, chains.means[0], 1)), chains.means[1]
     partitions = [chain for group in groups for chain in group.partitions]
     paths = [chain for group in groups for chain in group.paths]
     return Sampled(
