@@ -1,5 +1,6 @@
 """Scans that restart at every change, and work that is done once for each block."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 
@@ -14,7 +15,7 @@ from jaxcp.blocks._base import Block, Stats, empty_stats
 from jaxcp.partition import block_ends
 
 _RUN = 32  # times that one vector write fills
-MOST_UNROLLED = 4  # For more statistics than this, an unrolled wide form compiles too slowly.
+MOST_UNROLLED = 4  # For more statistics than this, an unrolled loop compiles too slowly.
 _SHORTEST_UNROLLED = 512  # Below this, unrolling does not repay its compile time.
 
 
@@ -28,6 +29,13 @@ def tree_entry(tree: PyTree, index: Array) -> PyTree:
     return jax.tree.map(lambda leaf: entry(leaf, index), tree)
 
 
+def tree_slice(tree: PyTree, start: Array, size: int) -> PyTree:
+    """So many entries of every leaf, from a start that is not negative."""
+    return jax.tree.map(
+        lambda leaf: lax.dynamic_slice_in_dim(leaf, start, size, allow_negative_indices=False), tree
+    )
+
+
 def tree_with_entry(tree: PyTree, index: Array, values: PyTree) -> PyTree:
     """`with_entry` for every leaf."""
     return jax.tree.map(
@@ -38,6 +46,10 @@ def tree_with_entry(tree: PyTree, index: Array, values: PyTree) -> PyTree:
 def blank_stack(one: PyTree, size: int) -> PyTree:
     """Zeros for `size` pytrees like this one, which may be only a description of shapes."""
     return jax.tree.map(lambda leaf: jnp.zeros((size, *leaf.shape), leaf.dtype), one)
+
+
+def _has_few_fields(items: PyTree) -> bool:
+    return sum(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(items)) <= MOST_UNROLLED
 
 
 def within_blocks(
@@ -73,7 +85,7 @@ def within_blocks(
         return jax.vmap(join)(jax.tree.map(lambda leaf: jnp.roll(leaf, shift, 0), spans), spans)
 
     def wide() -> PyTree:
-        if sum(leaf[0].size for leaf in jax.tree.leaves(items)) <= MOST_UNROLLED:
+        if _has_few_fields(items):
             return lax.associative_scan(jax.vmap(join), (items, restarts), reverse=reverse)[0]
         # That scan does less work, but holds 2 log n copies of `combine`. This loop holds one.
         levels = jnp.int32(0), jnp.int32((len(partition) - 1).bit_length())
@@ -121,10 +133,21 @@ def _block_from(
     block: Block, singles: Stats, partition: Array, start: Array
 ) -> tuple[Array, Stats]:
     """The end and the statistics of the block that starts here."""
+    n, at = len(partition), (start + 1, tree_entry(singles, start))
+
+    def has_four_more(at: tuple[Array, Stats]) -> Array:
+        return (at[0] + 4 <= n) & ~tree_slice(partition, at[0], 4).any()
+
+    def add_four(at: tuple[Array, Stats]) -> tuple[Array, Stats]:
+        a, b, c, d = map(partial(tree_index, tree_slice(singles, at[0], 4)), range(4))
+        return at[0] + 4, block.merge(at[1], block.merge(block.merge(a, b), block.merge(c, d)))
+
+    if n >= _SHORTEST_UNROLLED and _has_few_fields(singles):
+        at = lax.while_loop(has_four_more, add_four, at)  # Each trip must wait for the last one.
     return lax.while_loop(
-        lambda at: (at[0] < len(partition)) & ~entry(partition, at[0]),
+        lambda at: (at[0] < n) & ~entry(partition, at[0]),
         lambda at: (at[0] + 1, block.merge(at[1], tree_entry(singles, at[0]))),
-        (start + 1, tree_entry(singles, start)),
+        at,
     )
 
 

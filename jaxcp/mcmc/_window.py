@@ -1,6 +1,5 @@
 """Draws by forward filtering and backward sampling: of a window at a time, or of everything."""
 
-from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -18,7 +17,7 @@ from jaxcp._numerics import as_float, entry, tree_where, with_entry
 from jaxcp.blocks._base import Stats, empty_stats
 from jaxcp.mcmc._filtering import Candidates, filter_and_draw
 from jaxcp.mcmc._move import Move
-from jaxcp.mcmc._segments import suffixes, times, tree_entry
+from jaxcp.mcmc._segments import suffixes, times, tree_entry, tree_slice
 from jaxcp.mcmc._target import Target, count_changes
 
 
@@ -87,7 +86,7 @@ def redraw_in_windows(
         after = jnp.minimum(first + width, size)
         runs_on = (after < used) & ~entry(old, after)
         rest, end = tree_where(runs_on, tree_entry((right, ends), after), (empty, after))
-        window, was_cut = jax.tree.map(partial(_slice, first + width, width), whole)
+        window, was_cut = tree_slice(whole, first + width, width)
         filled = jnp.maximum(-first, 0), jnp.minimum(used - first, width)
         following = rest, entry(boundaries, end)
         context, cuts, share = _redraw_window(
@@ -101,10 +100,6 @@ def redraw_in_windows(
         lambda state: state[0] * width - offset < used, visit, state, most
     )
     return lax.dynamic_slice_in_dim(drawn.ravel(), offset, size), shares / count
-
-
-def _slice(start: Array, size: int, stack: Array) -> Array:
-    return lax.dynamic_slice_in_dim(stack, start, size, allow_negative_indices=False)
 
 
 def _redraw_window(

@@ -211,6 +211,22 @@ def test_sequential_and_parallel_scans_restart_at_changes(form, changes):
     np.testing.assert_allclose(found, expected, atol=1e-5)
 
 
+class Stretch:
+    """The first time, the last time and the length, which notice a wrong order too."""
+
+    def merge(self, left, right):
+        return left[0], right[1], left[2] + right[2]
+
+
+def test_a_long_series_blocks_are_summed_in_order():
+    lengths = [*range(1, 14), 500, 7]
+    edges = np.cumsum([0, *lengths])
+    t = jnp.arange(edges[-1])
+    summed = functools.partial(_segments._block_from, Stretch(), (t, t, t * 0 + 1))
+    ends, stats = jax.jit(jax.vmap(summed, (None, 0)))(np.isin(t, edges[1:]), edges[:-1])
+    np.testing.assert_array_equal([ends, *stats], [edges[1:], edges[:-1], edges[1:] - 1, lengths])
+
+
 @pytest.mark.parametrize("form", ["sequential", "wide"])
 @pytest.mark.parametrize(("room", "edges"), [(2, [0, 2, 3]), (5, [0, 2, 3, 7, 7, 7])])
 def test_the_first_blocks_fill_their_room(form, room, edges):
