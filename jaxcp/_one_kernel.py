@@ -117,9 +117,17 @@ def _as_one_kernel(function: Callable[..., Any], *args: Any) -> Any:
     is_markable = _is_enabled() and not unsupported(closed.jaxpr)
     if nested and not is_markable:
         closed, shapes = trace()  # The functions inside may still qualify on their own.
-    program = jax.jit(functools.partial(jax.core.eval_jaxpr, closed.jaxpr))
+
+    # JAX would look for the name of a `partial` by printing the whole jaxpr, which is slow.
+    @jax.jit
+    def program(inputs: list[Array]) -> list[Array]:
+        return jax.core.eval_jaxpr(closed.jaxpr, inputs)
+
     # Batching would turn updates into scatters, and make every chain wait for the slowest.
-    call = sequential_vmap(functools.partial(_call_marked, program) if is_markable else program)
+    @sequential_vmap
+    def call(inputs: list[Array]) -> list[Array]:
+        return _call_marked(program, inputs) if is_markable else program(inputs)
+
     outputs = call([jnp.asarray(value) for value in closed.consts])
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
