@@ -37,13 +37,14 @@ def check(stored: Identity, work: Work, batches: Iterable[Batch], *, trust: bool
         )
         if not all(is_same(np.array(old), np.array(new), now.dtype) for old, new in pairs):
             raise DifferentStudyError(f"after the change of {upgrades}, it simulates other data")
-    if not (changed or now.opaque or stored.platform != now.platform):
+    has_moved = stored.platform != now.platform
+    if not (changed or now.opaque or has_moved):
         return notes
 
     if trust and upgrades:
         evidence = "As trust_folder is set, no stored replicate was checked"
     else:
-        evidence = _run_again(work, batches, upgrades)
+        evidence = _run_again(work, batches, upgrades, has_moved)
     if upgrades and evidence:
         notes.append(
             f"The study's program differs from the stored one, or may do so, after a change of "
@@ -72,17 +73,22 @@ def _check_what_is_stated(stored: Identity, now: Identity) -> None:
         raise DifferentStudyError(f"it used {before}, not {after}")
 
 
-def _run_again(work: Work, batches: Iterable[Batch], upgrades: str) -> str:
+def _run_again(work: Work, batches: Iterable[Batch], upgrades: str, has_moved: bool) -> str:
     """Say how stored fits agree with the study as it is now, or "" if there are none."""
     sample, dtype = _sample(batches, work.replicate.grid.size), work.identity.dtype
     # Without an upgrade nothing should differ, and this check is made on every run.
-    replayed = sample if upgrades and work.replicate.grid else sample[:_NUM_REPLAYED]
+    replayed = sample if has_moved or (upgrades and work.replicate.grid) else sample[:_NUM_REPLAYED]
+    # Another device's rounding can make a rejection sampler, such as Poisson's, draw other data.
+    most_strays, strays = len(replayed) // 4 * has_moved, 0
     for number, leaves in replayed:
         again = work.executor.compute(range(number, number + 1))
-        if not all(is_same(a, b[0], dtype) for a, b in zip(leaves, again.leaves, strict=True)):
+        pairs = zip(leaves, again.leaves, strict=True)
+        strays += not all(is_same(old, new[0], dtype) for old, new in pairs)
+        if strays > most_strays:
             break
     else:
-        return f"{len(replayed)} stored replicates were run again and agree" if sample else ""
+        but = f", except for {strays} that the device's rounding may explain" if strays else ""
+        return f"{len(replayed)} stored replicates were run again and agree{but}" if sample else ""
 
     index = number // work.replicate.grid.size
     outcome = f"replicate {index} {again.errors.get(number, 'gave another result')}"

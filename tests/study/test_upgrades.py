@@ -150,6 +150,20 @@ def test_a_study_begun_on_a_cpu_resumes_on_a_gpu(tmp_path, monkeypatch, stream):
         run(analyse=sampler(stream), out=tmp_path)
 
 
+def test_another_device_may_change_a_few_replicates_of_an_exact_analysis(tmp_path, monkeypatch):
+    stored = run(analyse=lambda key, y: y[0], out=tmp_path, num_replicates=8)
+    monkeypatch.setattr(_work, "identify", lambda r, dtype, _: _identity.identify(r, dtype, "gpu"))
+
+    def resume(strays):
+        limit = np.sort(stored)[strays - 1]
+        return run(analyse=lambda key, y: y[0] + (y[0] <= limit), out=tmp_path, num_replicates=8)
+
+    with pytest.raises(ValueError, match="which no random draw explains"):
+        resume(3)
+    with pytest.warns(study.StudyWarning, match="agree, except for 2"):
+        assert_same(resume(2), stored)
+
+
 def test_a_field_that_a_release_adds_to_a_result_is_left_out(tmp_path, upgrade):
     class Old(NamedTuple):
         total: jax.Array
