@@ -175,5 +175,5 @@ def test_format_1_stays_readable(expected):
 
 
 def test_format_1_resumes_under_any_version_of_jax(tmp_path, expected):
-    warnings.filterwarnings("ignore", "The study's program differs")
+    warnings.filterwarnings("ignore", ".*run again and agree")
     assert_same(run(out=shutil.copytree(FIXTURE, tmp_path / "study")), expected[1])

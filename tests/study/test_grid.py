@@ -1,4 +1,5 @@
 import shutil
+import warnings
 from pathlib import Path
 
 import jax
@@ -63,8 +64,8 @@ def test_a_grid_compiles_once_and_resumes(results, tmp_path, computed, monkeypat
             run(out=tmp_path, grid=other)
 
 
-@pytest.mark.filterwarnings("ignore:.*run again and agree")
 def test_format_2_opens_and_resumes(results, tmp_path):
+    warnings.filterwarnings("ignore", ".*run again and agree")  # Another JAX traces it otherwise.
     folder = shutil.copytree(Path(__file__).parent / "format_2" / "grid", tmp_path / "grid")
     assert_same(study.load(folder), jax.tree.map(lambda leaf: leaf[:, :, :2], results))
     assert_same(run(out=folder), results)
