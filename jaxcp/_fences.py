@@ -14,8 +14,8 @@ from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
 _EMULATED = frozenset(
-    """cos cosh digamma erf erf_inv erfc exp exp2 expm1 lgamma log log1p logistic pow sin sinh tan
-    tanh""".split()  # noqa: SIM905
+    """cos cosh cospi digamma erf erf_inv erfc exp exp2 expm1 lgamma log log1p log2 logistic pow sin
+    sinh sinpi tan tanh""".split()  # noqa: SIM905
 )
 
 _fence = core.Primitive("fence")

@@ -30,15 +30,16 @@ _TESTED_PROCESSORS = ("x86_64", "amd64")
 _LONGEST_REDUCTION = 1024  # XLA hands those of 4,096 floats or more to a library.
 # What XLA's single-function emitter handles. It has no scatter, sort or library call.
 _SUPPORTED = frozenset(
-    """abs add add_any and argmax argmin bitcast_convert_type broadcast_in_dim ceil clamp
-    closed_call clz concatenate cond convert_element_type copy cos cumlogsumexp cummax cummin cumsum
-    custom_jvp_call custom_vmap_call div dynamic_slice dynamic_update_slice empty eq erf_inv exp
-    expm1 floor gather ge gt integer_pow iota is_finite jit le lgamma log log1p logistic lt max min
-    mul name ne neg not or pad platform_index pow random_bits random_fold_in random_gamma
-    random_split random_unwrap random_wrap
-    reduce_and reduce_max reduce_min reduce_or reduce_sum rem reshape rev round rsqrt scan select_n
-    shift_left shift_right_arithmetic shift_right_logical sign sin slice split sqrt square squeeze
-    stack stop_gradient sub tanh transpose unstack while xla_metadata_value xor""".split()  # noqa: SIM905
+    """abs add add_any and argmax argmin atan bitcast_convert_type broadcast_in_dim ceil clamp
+    closed_call clz concatenate cond convert_element_type copy cos cosh cospi cumlogsumexp cummax
+    cummin cumsum custom_jvp_call custom_vmap_call digamma div dynamic_slice dynamic_update_slice
+    empty eq erf erf_inv erfc exp exp2 expm1 floor fma fmuladd gather ge gt integer_pow iota
+    is_finite jit le lgamma log log1p log2 logistic lt max min mul name ne neg not one_minus_square
+    or pad platform_index polynomial pow random_bits random_fold_in random_gamma random_split
+    random_unwrap random_wrap reduce_and reduce_max reduce_min reduce_or reduce_sum rem reshape rev
+    round rsqrt scan select_n shift_left shift_right_arithmetic shift_right_logical sign sin sinh
+    sinpi slice split sqrt square squeeze stack stop_gradient sub tan tanh tile transpose unstack
+    while xla_metadata_value xor""".split()  # noqa: SIM905
 )
 # While one such function is being traced, the others that it has called.
 _enclosed: contextvars.ContextVar[list | None] = contextvars.ContextVar("enclosed", default=None)

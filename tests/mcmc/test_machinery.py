@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jax.scipy import special
 from scipy import stats
 
 from jaxcp import _devices, _one_kernel, _random, mcmc, priors
@@ -87,6 +88,20 @@ def test_each_form_is_traced_only_for_its_own_device():
     assert "stablehlo.sine" in text
     assert "cosine" not in text
     assert jax.grad(wave)(1.0) == pytest.approx(-np.sin(1))
+
+
+def test_the_special_functions_of_common_densities_stay_in_one_kernel():
+    """A new JAX may build them from new operations, and a sampler would then silently slow."""
+    functions = [jnp.arctan, jnp.cosh, jnp.exp2, jnp.log2, jnp.sinh, jnp.tan, jax.nn.softplus]
+    functions += [special.digamma, special.erf, special.erfc, special.gammaln, special.log_ndtr]
+
+    def values(x):
+        return [*(f(x) for f in functions), special.betaln(x, 2 * x), jnp.tile(x, 2)[1:4]]
+
+    x = np.array([0.1, 0.3, 0.7], np.float32)
+    lowered = jax.jit(one_kernel(values)).lower(x)
+    assert ("xla_cpu_small_call" in lowered.as_text()) == _one_kernel._is_enabled()
+    np.testing.assert_allclose(lowered.compile()(x), jax.jit(values)(x), rtol=1e-5)
 
 
 @pytest.mark.parametrize("extra", [jnp.sort, lambda x: x / x.sum()], ids=["sort", "long sum"])
