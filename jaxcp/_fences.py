@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.extend import core
+from jax.extend.mlir.dialects import chlo
 from jax.interpreters import ad, batching, mlir
 
 _EMULATED = frozenset(
@@ -27,6 +28,16 @@ mlir.register_lowering(
 )
 batching.defvectorized(_fence)
 ad.deflinear(_fence, lambda cotangent: [cotangent])
+
+# JAX 0.12 writes these out itself, with constants beyond a TPU's range. XLA's versions have none.
+_XLA_VERSIONS = {lax.lgamma_p: chlo.lgamma, lax.digamma_p: chlo.digamma}
+_by_xla = core.Primitive("by_xla")
+_by_xla.def_impl(lambda x, *, of: of.bind(x))
+_by_xla.def_abstract_eval(lambda x, *, of: x)
+mlir.register_lowering(_by_xla, mlir.lower_fun(_by_xla.impl, multiple_results=False))
+mlir.register_lowering(_by_xla, lambda context, x, *, of: [_XLA_VERSIONS[of](x)], platform="tpu")
+batching.defvectorized(_by_xla)
+ad.defjvp(_by_xla, lambda tangent, x, *, of: jax.jvp(of.bind, (x,), (tangent,))[1])
 
 
 def _is_emulated(equation: core.JaxprEqn) -> bool:
@@ -53,6 +64,8 @@ def _replacing(equation: core.JaxprEqn, done: dict[int, Any]) -> list[core.Jaxpr
     if _is_emulated(equation):
         value: list[Any] = [core.Var(equation.outvars[0].aval)]
         fence = equation.replace(primitive=_fence, invars=value, params={})
+        if equation.primitive in _XLA_VERSIONS:
+            equation = equation.replace(primitive=_by_xla, params={"of": equation.primitive})
         return [equation.replace(outvars=value), fence]
     params = {name: _with_fences(value, done) for name, value in equation.params.items()}
     return [equation.replace(params=params)]

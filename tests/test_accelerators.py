@@ -31,7 +31,8 @@ def test_no_constant_is_beyond_the_range_of_a_tpus_float64(x64):
         return check.beyond_float32(lowered.as_text())
 
     assert found(lambda y: y.clip(1e30, 1e300) + np.array([[0], [-1e40]])) == [1e40, 1e300]
-    assert found(CASES["exact, counted"]) == found(CASES["multipartition"]) == []
+    for name in ("exact, counted", "multipartition", "likelihood", "monteiro"):
+        assert found(CASES[name]) == [], name
 
 
 def test_only_a_tpus_float64_functions_are_fenced():

@@ -9,12 +9,14 @@ import numpyro.distributions as dist
 import pytest
 from catalogue import BLOCKS, COUNTS, PRIORS, REAL, N
 from reference import Enumeration, all_partitions, prior_probabilities
+from scipy import stats
 
 import jaxcp
 from jaxcp import ProductPartition, blocks, priors
 from jaxcp._arrays import on_host
 from jaxcp._fields import describe, leaves_of
 from jaxcp._fields._batching import batch_shapes
+from jaxcp._fields._unknowns import log_density_inside
 from jaxcp.distributions import ChangePointSeries, Partition
 
 NORMAL = BLOCKS["Normal"][0]
@@ -64,6 +66,12 @@ def test_coordinates_cover_the_declared_range():
     assert leaves_of(NORMAL)[0].transform(spread=5.0)(2.0) == 10
     with pytest.raises(ValueError, match="trials is data"):
         leaves_of(BLOCKS["Binomial"][0])[2].transform()
+
+
+def test_the_density_inside_a_beta_is_scipys(x64):
+    a, values = np.array([0.4, 1.0, 30.0]), np.array([[1e-9], [0.3], [1 - 1e-9]])
+    found = jax.jit(log_density_inside)(dist.Beta(a, 2.5), values)
+    np.testing.assert_allclose(found, stats.beta(a, 2.5).logpdf(values), rtol=1e-12)
 
 
 def test_batches_broadcast_as_in_numpyro():

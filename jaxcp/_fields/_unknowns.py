@@ -19,6 +19,17 @@ from jaxcp._numerics import as_float
 _FAR = 12.0  # an unconstrained coordinate near the edge of any support
 
 
+def log_density_inside(law: dist.Distribution, value: Array) -> Array:
+    """The log density at a point that is not on the edge of the support.
+
+    For the edges, NumPyro's Beta calls `betaln`, which JAX 0.12 builds beyond a TPU's range.
+    """
+    if type(law) is not dist.Beta:
+        return law.log_prob(value)
+    shapes = jnp.stack(jnp.broadcast_arrays(law.concentration1, law.concentration0), -1)
+    return dist.Dirichlet(shapes, validate_args=False).log_prob(jnp.stack([value, 1 - value], -1))
+
+
 def _placed(before: Any, after: Any) -> Any:
     """Let each law that is of a function of several fields, not of its own, set that field."""
 
@@ -87,7 +98,7 @@ class Unknowns(eqx.Module):
         for leaf, u in self._pieces(position):
             transform = leaf.transform()
             value = transform(u)
-            term = leaf.value.log_prob(value)
+            term = log_density_inside(leaf.value, value)
             terms.append(term + transform.log_abs_det_jacobian(u, value) if jacobian else term)
         return terms
 

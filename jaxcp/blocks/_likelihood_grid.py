@@ -38,8 +38,10 @@ def _limit(support: Any) -> float:
 
 
 def _log_density(prior: Any, transform: Any, x: Array) -> Array:
+    from jaxcp._fields._unknowns import log_density_inside  # It imports NumPyro.
+
     value = transform(x)
-    density = prior.log_prob(value) + transform.log_abs_det_jacobian(x, value)
+    density = log_density_inside(prior, value) + transform.log_abs_det_jacobian(x, value)
     return jnp.where(density < jnp.inf, density, -jnp.inf)
 
 

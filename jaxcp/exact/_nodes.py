@@ -3,6 +3,8 @@
 Given its node, a block's likelihood is a product over times. So the node is the state of a hidden
 Markov chain, which either stays or is drawn afresh. With a minimum length m, a block enters the
 recursion at its m-th time, with the likelihood of all m.
+
+The passes have one form. They are `per_device` so that a TPU fences the user's densities.
 """
 
 from typing import Any, NamedTuple
@@ -12,6 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxcp._devices import per_device
 from jaxcp._model import ProductPartition
 from jaxcp._numerics import as_float
 from jaxcp.blocks._nodes import has_nodes, window_sums
@@ -43,6 +46,7 @@ def _floored(log_weights: Array) -> Array:
     return jnp.where(log_weights <= _IMPOSSIBLE, _IMPOSSIBLE, log_weights)
 
 
+@per_device
 def run_filter(model: ProductPartition, y: ArrayLike, length: ArrayLike | None) -> NodeFilter:
     """Filter the first `length` values of y. It is differentiable."""
     block: Any = model.block
@@ -74,6 +78,7 @@ def run_filter(model: ProductPartition, y: ArrayLike, length: ArrayLike | None) 
     return NodeFilter(jnp.where(total < _IMPOSSIBLE / 2, -jnp.inf, total), weights, entered, n)
 
 
+@per_device
 def smooth(model: ProductPartition, filtered: NodeFilter) -> tuple[Array, dict[str, Array]]:
     """The change probabilities and the product estimates."""
     block: Any = model.block
