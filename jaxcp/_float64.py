@@ -1,4 +1,4 @@
-"""Logarithms and exponentials in float64 that a CPU vectorises, by taking a float's bits apart.
+"""Functions of float64 that a CPU vectorises, by taking a float's bits apart.
 
 Other devices keep their own. A TPU emulates float64 with pairs of float32, so it has no such bits.
 """
@@ -19,18 +19,16 @@ _TWO_TO_52_BITS = 0x4330000000000000
 _BIAS, _LOG_2 = 1023, math.log(2)
 
 
-def _fitted(function: Callable, degree: int, low: float, high: float) -> tuple[float, ...]:
-    series = Chebyshev.interpolate(function, degree, [low, high])
+def _log_series(degree: int) -> tuple[float, ...]:
+    """log m = 2 atanh r for r = (m - 1) / (m + 1). This is 2 atanh(r) / r in r², up to m = √2."""
+    most = (1 - 2 / (2**0.5 + 1)) ** 2
+    series = Chebyshev.interpolate(lambda z: 2 * np.arctanh(z**0.5) / z**0.5, degree, [0, most])
     return tuple(map(float, np.real(series.convert(kind=Polynomial).coef)))
 
 
-def _log_series(degree: int, most: float) -> tuple[float, ...]:
-    """log m = 2 atanh r for r = (m - 1) / (m + 1). This is 2 atanh(r) / r in r², up to m = most."""
-    return _fitted(lambda z: 2 * np.arctanh(z**0.5) / z**0.5, degree, 0, (1 - 2 / (most + 1)) ** 2)
-
-
-_LOG, _WIDER_LOG = _log_series(7, 2**0.5), _log_series(8, 1.5)
-_EXPM1 = _fitted(lambda x: np.expm1(x) / x, 11, -_LOG_2 / 2, _LOG_2 / 2)
+_LOG = _log_series(7)
+# exp x ≈ P(x) / P(-x), by Padé. Scaled so that P stays within [1, 2), and keeps any power in range.
+_PADE = tuple(1.5 * math.comb(6, k) / math.perm(12, k) for k in range(7))
 
 
 def polynomial(coefficients: tuple[Any, ...], x: Array) -> Array:
@@ -61,24 +59,17 @@ def _exponent_field(bits: Array) -> Int[Array, "..."]:
     return lax.shift_right_logical(bits, jnp.int64(52))
 
 
-def _log(x: Array) -> Array:
+def _log_or_nan(x: Array) -> Array:
+    """NaN unless the logarithm is finite."""
     # Split x into 2**exponent * mantissa, with the mantissa in [√½, √2).
     biased = jnp.minimum(_exponent_field(_bits(x) + ((_BIAS << 52) - _SQRT_HALF_BITS)), 2046)
-    mantissa = x * _power_of_two(2047 - biased) * 0.5
-    r = (mantissa - 1) / (mantissa + 1)
-    value = _log_power_of_two(biased) + r * polynomial(_LOG, r * r)
-    special = jnp.where(x == 0, -jnp.inf, jnp.where(x > 0, x, jnp.nan))
-    return jnp.where((x > 0) & (x < jnp.inf), value, special)
+    twice_mantissa = x * _power_of_two(2047 - biased)
+    r = (twice_mantissa - 2) / jnp.where(x > 0, twice_mantissa + 2, jnp.nan)
+    return _log_power_of_two(biased) + r * polynomial(_LOG, r * r)
 
 
-def _log_ratio(above: Array, below: Array) -> Array:
-    # The difference of the bits gives a power of two within a factor 1.5 of the ratio, so one
-    # division serves. A ratio out of range gets an infinite power, and so NaN.
-    gap = _bits(above) - _bits(below) + (((_BIAS - 1) << 52) + (1 << 51))
-    biased = jnp.minimum(_exponent_field(gap), 2046) + 1
-    near = below * _power_of_two(biased)
-    r = (above - near) / (above + near)
-    return _log_power_of_two(biased) + r * polynomial(_WIDER_LOG, r * r)
+def _log(x: Array) -> Array:
+    return jnp.where(x == 0, -jnp.inf, jnp.where(x == jnp.inf, x, _log_or_nan(x)))
 
 
 def _exp(x: Array) -> Array:
@@ -88,11 +79,20 @@ def _exp(x: Array) -> Array:
     x = jnp.where(x > ceiling, ceiling, x)
     halvings = jnp.round(x * (-1 / _LOG_2))
     rest = x + halvings * _LOG_2
-    value: Any = _EXPM1[-1]
-    for coefficient in (*_EXPM1[-2::-1], 1):  # Horner's scheme has the fewest operations.
-        value = value * rest + coefficient
+    even, odd = polynomial(_PADE[::2], rest * rest), rest * polynomial(_PADE[1::2], rest * rest)
     # XLA would repeat all of this for each use of a product, but it keeps a quotient.
-    return value / _power_of_two(_bits(halvings + (2.0**52 + _BIAS)))
+    return (even + odd) / ((even - odd) * _power_of_two(_bits(halvings + (2.0**52 + _BIAS))))
+
+
+def _as_index(whole: Array) -> Int[Array, "..."]:
+    # A plain conversion guards against overflow and NaN, and does so one entry at a time.
+    return _bits(whole + 2.0**52).astype(jnp.int32)
+
+
+@jax.jit
+def as_index(whole: Float[Array, "..."]) -> Int[Array, "..."]:
+    """Whole numbers that are not negative, as integers."""
+    return lax.platform_dependent(whole, cpu=_as_index, default=lambda x: x.astype(jnp.int32))
 
 
 def _on_a_cpu(own: Callable[..., Array], plain: Callable[..., Array]) -> Any:
@@ -102,7 +102,7 @@ def _on_a_cpu(own: Callable[..., Array], plain: Callable[..., Array]) -> Any:
 
 log = _on_a_cpu(_log, jnp.log)
 log.defjvps(lambda tangent, _, x: tangent / x)
-log_ratio = _on_a_cpu(_log_ratio, lambda above, below: jnp.log(above / below))
+log_ratio = _on_a_cpu(lambda a, b: _log_or_nan(a / b), lambda a, b: jnp.log(a / b))
 log_ratio.defjvps(lambda t, _, above, below: t / above, lambda t, _, above, below: -t / below)
 exp = _on_a_cpu(_exp, jnp.exp)
 exp.defjvps(lambda tangent, value, _: tangent * value)

@@ -201,5 +201,5 @@ def lookup(table: Array, index: Array) -> Array:
     """
     if is_on_host():
         return table[np.asarray(index, np.intp), *np.indices(table.shape[1:], sparse=True)]
-    at = table.at[index.astype(jnp.int32)]
+    at = table.at[_float64.as_index(index) if _has_own_form(index) else index.astype(jnp.int32)]
     return at.get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -12,7 +12,7 @@ GRID = np.geomspace(1e-6, 1e9, 400)
 
 @pytest.mark.usefixtures("x64")
 def test_log_matches_numpy_over_the_whole_range():
-    x = np.concatenate([np.geomspace(1e-300, 1e300, 2001), np.linspace(0.5, 2, 2001)])
+    x = np.concatenate([np.geomspace(2.3e-308, 1.2e308, 20_001), np.linspace(0.5, 2, 2001)])
     np.testing.assert_allclose(jax.jit(_numerics.log)(x), np.log(x), rtol=3e-15)
     edges = jax.jit(_numerics.log)(np.array([0, np.inf, -1, np.nan]))
     np.testing.assert_array_equal(edges, [-np.inf, np.inf, np.nan, np.nan])
@@ -25,16 +25,23 @@ def test_the_log_of_a_ratio_matches_numpy_or_is_nan():
     found = jax.jit(_numerics.log_ratio)(above, below)
     np.testing.assert_allclose(found, np.log(above / below), rtol=3e-15, atol=5e-16)
     extreme = np.array([[np.inf, np.nan, 1, 1e-300, 1e300, 0], [1, 1, np.nan, 1e300, 1e-300, 1]])
+    extreme = np.hstack([extreme, [[0, 1, -3], [1e-20, 0, 2]]])
     assert np.isnan(jax.jit(_numerics.log_ratio)(*extreme)).all()
     np.testing.assert_allclose(jax.grad(_numerics.log_ratio, (0, 1))(2.0, 5.0), [0.5, -0.2])
 
 
 @pytest.mark.usefixtures("x64")
 def test_the_fast_exp_matches_numpy():
-    exp, x = jax.jit(_numerics.fast_exp), np.linspace(-700, 30, 20_001)
+    exp, x = jax.jit(_numerics.fast_exp), np.linspace(-708, 708.7, 40_001)
     assert (abs(exp(x) / np.exp(x) - 1) < 1e-15 + 2e-16 * abs(x)).all()
     np.testing.assert_array_equal(exp(np.array([0, -1e4, -np.inf, np.nan])), [1, 0, 0, np.nan])
     assert np.isposinf(exp(np.array([710, 1e4, 1e300, np.inf]))).all()
+
+
+@pytest.mark.usefixtures("x64")
+def test_a_table_is_read_at_counts_that_are_floats():
+    table, counts = np.arange(2**20 + 1) * 0.5, np.array([0.0, -0.0, 1, 2, 77, 2**20])
+    np.testing.assert_array_equal(jax.jit(_numerics.lookup)(table, counts), counts / 2)
 
 
 @pytest.mark.usefixtures("x64")
