@@ -80,8 +80,9 @@ def _exp(x: Array) -> Array:
     halvings = jnp.round(x * (-1 / _LOG_2))
     rest = x + halvings * _LOG_2
     even, odd = polynomial(_PADE[::2], rest * rest), rest * polynomial(_PADE[1::2], rest * rest)
-    # XLA would repeat all of this for each use of a product, but it keeps a quotient.
-    return (even + odd) / ((even - odd) * _power_of_two(_bits(halvings + (2.0**52 + _BIAS))))
+    # XLA would repeat all of this for each use of a product, but it keeps a quotient. It makes the
+    # two divisions one, which if done here would overflow in a derivative.
+    return (even + odd) / (even - odd) / _power_of_two(_bits(halvings + (2.0**52 + _BIAS)))
 
 
 def _as_index(whole: Array) -> Int[Array, "..."]:

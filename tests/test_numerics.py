@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import special
 
-from jaxcp import _numerics, partition
+from jaxcp import _float64, _numerics, partition
 
 GRID = np.geomspace(1e-6, 1e9, 400)
 
@@ -42,6 +42,17 @@ def test_the_fast_exp_matches_numpy():
 def test_a_table_is_read_at_counts_that_are_floats():
     table, counts = np.arange(2**20 + 1) * 0.5, np.array([0.0, -0.0, 1, 2, 77, 2**20])
     np.testing.assert_array_equal(jax.jit(_numerics.lookup)(table, counts), counts / 2)
+
+
+@pytest.mark.usefixtures("x64")
+def test_exp_and_log_can_be_differentiated_where_a_loop_drops_their_custom_rules():
+    x = np.array([-np.inf, -1e4, -700, -400, -0.3, 0, 400, 600])
+    for differentiate in (jax.jacfwd, jax.grad):
+        of_exp, of_log = (
+            jax.jit(jax.vmap(differentiate(own))) for own in (_float64._exp, _float64._log)
+        )
+        np.testing.assert_allclose(of_exp(x), np.exp(x), rtol=1e-12)
+        np.testing.assert_allclose(of_log(np.exp(x[2:])), np.exp(-x[2:]), rtol=1e-12)
 
 
 @pytest.mark.usefixtures("x64")
