@@ -137,6 +137,12 @@ class Block(CheckedModule):
         """
         return jax.tree.map(xp.add, left, right)
 
+    def _joined(self, left: Stats, right: Stats) -> Stats:
+        """`merge`, in any form that `tabulated` and `estimates` take. It is for every pair of many
+        lefts and many rights, so work on one side alone is nearly free.
+        """
+        return self.merge(left, right)
+
     @abc.abstractmethod
     def log_marginal(self, stats: Stats) -> Float[Array, ""]:
         """The log density of a block's observations, with its parameters integrated out.

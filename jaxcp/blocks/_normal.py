@@ -1,5 +1,7 @@
 """Normal observations whose mean and variance change together."""
 
+from typing import NamedTuple
+
 from jaxtyping import Array, Float
 
 from jaxcp._arrays import host_capable, xp
@@ -7,6 +9,24 @@ from jaxcp._numerics import log_ratio, lookup
 from jaxcp.blocks._base import Parameters, Time
 from jaxcp.blocks._moments import Moments
 from jaxcp.blocks._student import LevelBlock
+
+
+class _Updated(NamedTuple):
+    """The moments of the prior and `count` observations together. This is the engines' hottest
+    loop, so the mean and the squares are left multiplied by the precision, to spare a division.
+    """
+
+    count: Array  # type: ignore[assignment]
+    precision: Array
+    mean: Array
+    squares: Array
+
+    @classmethod
+    def of(cls, count: Array, earlier: Moments, later: Moments) -> "_Updated":
+        precision, gap = earlier.weight + later.weight, later.mean - earlier.mean
+        mean = earlier.weight * earlier.mean + later.weight * later.mean
+        between = earlier.weight * later.weight * gap**2
+        return cls(count, precision, mean, (earlier.squares + later.squares) * precision + between)
 
 
 @host_capable
@@ -40,28 +60,36 @@ class Normal(LevelBlock):
     def merge(self, left: Moments, right: Moments) -> Moments:
         return left.merge(right)
 
-    def _trust(self, count: Array) -> Array:
-        """The share of the posterior mean that comes from the data."""
-        return count / (self.kappa + count)
+    def _joined(self, left: Moments, right: Moments) -> Moments | _Updated:
+        if type(self) is not Normal:  # A subclass's own methods expect `Moments`.
+            return self.merge(left, right)
+        count, precision, mean, squares = self._updated(left)
+        earlier = Moments(precision, mean / precision, squares / precision)
+        return _Updated.of(count + right.weight, earlier, right)
+
+    def _updated(self, stats: Moments | _Updated) -> _Updated:
+        if isinstance(stats, _Updated):
+            return stats
+        prior = Moments(self.kappa, 0, 2 * self.scale)  # type: ignore[arg-type]
+        return _Updated.of(stats.weight, prior, stats)
 
     def _level_posterior(self, stats: Moments) -> tuple[Array, Array]:
-        return self.kappa + stats.weight, stats.mean * self._trust(stats.weight)
+        _, precision, mean, _ = self._updated(stats)
+        return precision, mean / precision
 
-    def _gaussian(self, stats: Moments) -> tuple[Array, Array, Array]:
-        squares = stats.squares + self.kappa * self._trust(stats.weight) * stats.mean**2
-        return stats.weight, squares, xp.log1p(stats.weight / self.kappa)
+    def _variance_posterior(self, stats: Moments) -> tuple[Array, Array]:
+        count, precision, _, squares = self._updated(stats)
+        return self.shape + 0.5 * count, 0.5 * squares / precision
 
     def _count_term(self, count: Array) -> Array:
         """Here the determinant too depends only on the count."""
         return super()._count_term(count) - 0.5 * xp.log1p(count / self.kappa)
 
     def _log_marginal_from(self, table: Array | None, stats: Moments) -> Array:
-        # The engines' hottest loop, so scale / shape of `_variance_posterior` is left undivided.
-        count, mean, squares = stats
-        shape, kappa = self.shape + 0.5 * count, self.kappa + count
-        scale = (self.scale + 0.5 * squares) * kappa + 0.5 * self.kappa * count * mean**2
+        count, precision, _, squares = self._updated(stats)
+        shape = self.shape + 0.5 * count
         constant = self._count_term(count) if table is None else lookup(table, count)
-        return constant - shape * log_ratio(scale, shape * kappa)
+        return constant - shape * log_ratio(0.5 * squares, shape * precision)
 
     def jeffreys_estimates(self, stats: Moments) -> Parameters:
         """Loschi et al.'s Remark 4: the block's own mean and variance, with no shrinkage.

@@ -31,9 +31,12 @@ class StudentBlock(Block):
     shape: Hyperparameter = hyperparameter(POSITIVE)
     scale: Hyperparameter = hyperparameter(POSITIVE)
 
-    @abc.abstractmethod
     def _gaussian(self, stats: Stats) -> tuple[Array, Array, Array]:
-        """The number of observations, (y - m)ᵀ C⁻¹ (y - m), and log det C."""
+        """The number of observations, (y - m)ᵀ C⁻¹ (y - m), and log det C.
+
+        A subclass gives this, or else its own `_variance_posterior` and `_log_marginal_from`.
+        """
+        raise NotImplementedError
 
     def _variance_posterior(self, stats: Stats) -> tuple[Array, Array]:
         count, squares, _ = self._gaussian(stats)

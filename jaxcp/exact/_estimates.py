@@ -55,7 +55,8 @@ class _Differences(Collector):
 
         def terms() -> list[Float[Array, "values ends starts"]]:
             estimate = functools.partial(self.estimator, tile.weigher.block)
-            leaves = jax.tree.leaves(jax.vmap(jax.vmap(estimate))(tile.stats()))
+            stats = tile.joined() if self.estimator is _arrayed_estimates else tile.stats()
+            leaves = jax.tree.leaves(jax.vmap(jax.vmap(estimate))(stats))
             values = (jnp.moveaxis(leaf.reshape(*relevance.shape, -1), 2, 0) for leaf in leaves)
             return [relevance[None], *(relevance * value for value in values)]
 

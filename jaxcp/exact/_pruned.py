@@ -7,7 +7,7 @@ starts merged into a few groups, until it ends.
 """
 
 import dataclasses
-from functools import partial
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -53,7 +53,8 @@ class _Sums(NamedTuple):
 
     @classmethod
     def over_starts(cls, terms: Float[Array, "ends starts"], first_place: Array) -> "_Sums":
-        peak = jnp.maximum(terms.max(1), cls.nothing().peak)
+        # XLA would hand the maximum of a whole tile to a library, which is slower.
+        peak = jnp.maximum(reduce(jnp.maximum, jnp.split(terms, 8, 1)).max(1), cls.nothing().peak)
         scaled = fast_exp(terms - peak[:, None])
         total = matmul(scaled, jnp.ones(WIDTH))
         # A mean is far cheaper than an argmax, and only the order of a search depends on it.

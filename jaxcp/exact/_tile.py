@@ -19,6 +19,7 @@ from jaxcp.exact._forms import kept_apart
 from jaxcp.exact._weights import Weigher
 
 FEW_FIELDS = 16  # Beyond this, code for each field would take long to compile.
+_CHEAP_FIELDS = 3  # So few are quicker to merge for each use than to store.
 
 
 def _diagonal_places(width: int) -> tuple[Int[np.ndarray, "width width"], ...]:
@@ -103,6 +104,17 @@ class Tile(eqx.Module):
         )
         return jax.vmap(jax.vmap(merge, 1), 1)(lefts, rights)
 
+    def joined(self) -> Stats:
+        """`stats`, for the block's own marginals and estimates only."""
+        if self.is_diagonal:
+            return self.stats()
+        block = self.weigher.block
+
+        def join(left: Array, right: Array) -> Stats:
+            return block._joined(unpack(block, left), unpack(block, right))
+
+        return jax.vmap(jax.vmap(join, (1, None)), (None, 1))(*self.entries)
+
     def _grown(self, packed_singles: Array) -> Float[Array, "ends starts"]:
         """The log marginals by the block's own updates, which are quicker than merges."""
         block: Any = self.weigher.block
@@ -117,16 +129,19 @@ class Tile(eqx.Module):
 
     def log_weights(self) -> Float[Array, "ends starts"]:
         of_pair: Callable[..., Array]
-        if self.singles is None:
-            of_pair, inputs = self.weigher, self.stats()
+        stored: Stats
+        if self.singles is not None:
+            of_pair, stored = self.weigher.with_prior, self._grown(self.singles)
         else:
-            of_pair, inputs = self.weigher.with_prior, self._grown(self.singles)
+            is_cheap = self.entries[-1].shape[-2] <= _CHEAP_FIELDS and not self.is_diagonal
+            of_pair, stored = self.weigher, None if is_cheap else self.joined()
         of_pair = functools.partial(of_pair, in_order=not self.is_diagonal)
         over_both = jax.vmap(jax.vmap(of_pair, (0, 0, None, 0)), (0, None, 0, None))
         starts = self.starts
         ends = self.end_chunk * self.width + jnp.arange(self.width, dtype=jnp.int32)
 
         def weights() -> Array:
+            inputs = self.joined() if stored is None else stored
             own = as_float(over_both(inputs, starts, ends, self.last_cohesion))
             return own if self.log_factors is None else own + self.log_factors
 

@@ -96,6 +96,17 @@ def test_relevance_and_remark_4(form):
         np.testing.assert_allclose(found[name][~np.isnan(Y)], expected[~np.isnan(Y)], atol=1e-9)
 
 
+def test_a_subclass_of_normal_is_given_the_statistics_that_merge_returns():
+    class Unshrunk(blocks.Normal):
+        def estimates(self, stats):
+            return {"mean": self.loc + stats.mean}
+
+    truth, prior = enumerated("markov"), ROUTES["markov"][0]
+    found = exact.posterior(ProductPartition(Unshrunk(1, 0.3, 2, 1), prior), Y).estimates["mean"]
+    expected = sum(truth.relevance[0, end] * np.nanmean(Y[:end]) for end in range(1, len(Y) + 1))
+    np.testing.assert_allclose(found[0], expected, atol=1e-9)
+
+
 @given(
     y=st.lists(st.floats(-4, 4), min_size=7, max_size=7),
     a=st.floats(0.1, 20),
