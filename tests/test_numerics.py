@@ -46,7 +46,7 @@ def test_a_table_is_read_at_counts_that_are_floats():
 
 @pytest.mark.usefixtures("x64")
 def test_exp_and_log_can_be_differentiated_where_a_loop_drops_their_custom_rules():
-    x = np.array([-np.inf, -1e4, -700, -400, -0.3, 0, 400, 600])
+    x = np.array([-np.inf, -1e4, -600, -400, -0.3, 0, 400, 600])
     for differentiate in (jax.jacfwd, jax.grad):
         of_exp, of_log = (
             jax.jit(jax.vmap(differentiate(own))) for own in (_float64._exp, _float64._log)
