@@ -107,7 +107,8 @@ def _in_either_form(function: Callable[..., T], *args: Any) -> T:
     )(*args)
 
     def flat(*leaves: Any) -> list:
-        return jax.tree.leaves(_in_form("wide", function, *jax.tree.unflatten(layout, leaves)))
+        results = _in_form("wide", function, *jax.tree.unflatten(layout, leaves))
+        return list(map(jnp.asarray, jax.tree.leaves(results)))  # A derivative needs arrays.
 
     def wide(*leaves: Any) -> list:
         with jax.enable_x64(has_x64):

@@ -56,6 +56,12 @@ def test_only_a_tpus_float64_functions_are_fenced():
         np.testing.assert_allclose(slope, jax.grad(chained)(Y[:3]), rtol=1e-12)
 
 
+def test_a_function_in_either_form_can_be_differentiated_if_it_returns_a_plain_number():
+    summed = per_device(lambda y: ((y**2).sum(), len(y)))
+    slope, size = jax.grad(summed, has_aux=True)(np.arange(3.0))
+    assert slope.tolist() == [0, 2, 4] and size == 3
+
+
 # In float64 the TPU's compiler takes minutes for all but the smallest case.
 @pytest.mark.parametrize(("bits", "names"), [("32", QUICK), ("64", ("online",))])
 @pytest.mark.parametrize("platform", compilers.DEVICES)
