@@ -82,9 +82,14 @@ def coins(key: PRNGKey, chances: Float[Array, " n"]) -> Bool[Array, " n"]:
     return (words >> 1).astype(jnp.int32) < chances * 2.0**31
 
 
+def log_odds_against(chance: Float[Array, "..."]) -> Float[Array, "..."]:
+    """For a chance inside (0, 1). It is finite even where a device's division is approximate."""
+    return jnp.log(jnp.maximum(1 / chance - 1, jnp.finfo(chance.dtype).epsneg))
+
+
 def logistic(key: PRNGKey, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:
     """Standard logistic draws, made in float32: probabilities are right to about 1e-7."""
-    return as_float(jnp.log(1 / uniform(key, shape, jnp.float32) - 1))
+    return as_float(log_odds_against(uniform(key, shape, jnp.float32)))
 
 
 def gumbel(key: PRNGKey, shape: tuple[int, ...] = ()) -> Float[Array, "..."]:

@@ -177,14 +177,16 @@ class Sweep(Move):
         """A time opens a block if this plus its log odds is positive."""
         if not self.metropolised:
             return _random.logistic(key, partition.shape)
-        push = jnp.log(_random.uniform(key, partition.shape, jnp.float32) ** -3 - 1) / 3
+        push = _random.log_odds_against(_random.uniform(key, partition.shape, jnp.float32) ** 3) / 3
         return as_float(jnp.where(partition, -push, push))
 
     def apply(
         self, key: PRNGKey, target: Target, partition: Bool[Array, " n"]
     ) -> tuple[Bool[Array, " n"], Float[Array, ""]]:
         right, ends, weights = target._tails(partition)
-        given = target, partition, right, ends, weights + self._noise(key, partition)
+        scores = weights + self._noise(key, partition)
+        given = target, partition, right, ends, scores
         drawn, met_nan = by_device(lambda: _event_by_event(*given), lambda: _time_by_time(*given))
-        is_broken = met_nan | target._is_broken(weights, partition, drawn)
+        # The noise is finite, so the scores can stand for weights that XLA would compute again.
+        is_broken = met_nan | target._is_broken(scores, partition, drawn)
         return drawn, as_float(jnp.where(is_broken, jnp.nan, 1))
