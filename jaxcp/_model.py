@@ -113,25 +113,37 @@ def arrayed(model: Any) -> tuple[Any, Callable[[Parameters], Parameters]]:
     return replaced(model, block=block), block._by_name
 
 
+class _OnCompactModel:
+    """`lower` and the like must not be in its `__dict__`. JAX's transformations copy that, and so
+    `jit(grad(f)).lower` would lower f.
+    """
+
+    def __init__(self, function: Callable, static: tuple[str, ...], jits_itself: bool) -> None:
+        functools.update_wrapper(self, function)
+        self._jitted = jax.jit(function, static_argnames=static)
+        self._called = function if jits_itself else self._jitted
+
+    def __call__(self, *arguments: Any, **named: Any) -> Any:
+        named = {name: compact(value) for name, value in named.items()}
+        return self._called(*map(compact, arguments), **named)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._jitted, name)
+
+    def __get__(self, instance: Any, owner: type | None = None) -> Any:
+        """As for a function, so that `help` shows the signature."""
+        return self if instance is None else functools.partial(self, instance)
+
+    def __reduce__(self) -> str:
+        return self.__name__
+
+
 def jit_on_compact_model(*static: str, jits_itself: bool = False) -> Callable[[Function], Function]:
     """`jax.jit`, with the model's like columns stacked first, so that they compile as one.
 
     A function that `jits_itself` does so in order to name its results outside the program.
     """
-
-    def decorate(function: Function) -> Function:
-        jitted = jax.jit(function, static_argnames=static)
-
-        @functools.wraps(function)
-        def wrapped(*arguments: Any, **named: Any) -> Any:
-            named = {name: compact(value) for name, value in named.items()}
-            return (function if jits_itself else jitted)(*map(compact, arguments), **named)
-
-        for name in ("lower", "trace", "eval_shape", "clear_cache"):
-            setattr(wrapped, name, getattr(jitted, name))
-        return cast(Function, wrapped)
-
-    return decorate
+    return lambda function: cast(Function, _OnCompactModel(function, static, jits_itself))
 
 
 def check_model(model: ProductPartition, y: Float[np.ndarray, "n ..."]) -> None:

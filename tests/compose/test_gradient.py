@@ -1,3 +1,5 @@
+import pickle
+
 import jax
 import numpy as np
 import pytest
@@ -45,6 +47,13 @@ def test_slope_in_p_alone_counts_the_changes_in_linear_memory():
     program = jax.jit(slope).lower(p, y).compile()
     assert float(program(p, y)) * p == pytest.approx(4, abs=0.02)
     assert program.memory_analysis().temp_size_in_bytes < n * n // 2  # an eighth of one matrix
+
+
+def test_a_transformed_function_is_lowered_as_transformed():
+    model, y = ProductPartition(NORMAL, priors.Yao(0.1)), np.zeros(3)
+    assert exact.log_evidence.lower(model, y).out_info.shape == ()
+    assert jax.jit(jax.grad(exact.log_evidence, 1)).lower(model, y).out_info.shape == (3,)
+    assert pickle.loads(pickle.dumps(exact.log_evidence)) is exact.log_evidence
 
 
 def test_counts_are_not_differentiated_but_what_a_merge_moves_is():
