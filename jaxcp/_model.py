@@ -143,7 +143,7 @@ def jit_on_compact_model(*static: str, jits_itself: bool = False) -> Callable[[F
 
     A function that `jits_itself` does so in order to name its results outside the program.
     """
-    return lambda function: cast(Function, _OnCompactModel(function, static, jits_itself))
+    return lambda function: cast(Any, _OnCompactModel(function, static, jits_itself))
 
 
 def check_model(model: ProductPartition, y: Float[np.ndarray, "n ..."]) -> None:
